@@ -3,7 +3,7 @@
 import numpy as np
 import sympy
 
-from aopinn.model.compiled import Array
+from aopinn.arrays import Array
 from benchmarks.instances import Instance
 
 # Either way from the truth: as wide as the box that aopinn builds around its own scales.

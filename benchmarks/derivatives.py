@@ -13,9 +13,11 @@ import sympy
 from scipy.interpolate import AAA, make_smoothing_spline
 from threadpoolctl import threadpool_limits
 
-from aopinn.estimation.smoothing import Samples, smooth
-from aopinn.model.compiled import Array, Pointwise
+from aopinn.arrays import Array
 from aopinn.model.definition import TIME
+from aopinn.model.noise import Normal
+from aopinn.ode.pointwise import Pointwise
+from aopinn.search.smoothing import Samples, smooth
 from benchmarks import records
 from benchmarks.instances import OWN, Case, plain, read_cases
 from benchmarks.judge import noisy, solve
@@ -23,7 +25,7 @@ from benchmarks.judge import noisy, solve
 
 def gaussian_process(times: Array, values: Array, _: float, at: Array) -> list[Array]:
     samples, random = Samples(times, values, np.ones(len(times))), np.random.default_rng(0)
-    curve = smooth(samples, "normal", 1.0, (times[0], times[-1]), random)
+    curve = smooth(samples, Normal(), 1.0, (times[0], times[-1]), random)
     return [draws.mean(axis=0) for draws in curve.derivatives(at, 2)[1:]]
 
 

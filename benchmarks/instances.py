@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from aopinn.model.compiled import Array
+from aopinn.arrays import Array
 from aopinn.model.definition import Model
 from aopinn.model.file import parse_model
 

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import least_squares
 
+from aopinn.arrays import Array
 from aopinn.errors import IntegrationError
-from aopinn.model.compiled import Array
 from benchmarks.instances import MARGIN, Case, Instance
 from benchmarks.records import Record
 from benchmarks.solver import solver_of

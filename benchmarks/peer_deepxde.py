@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from aopinn.model.compiled import Array, Pointwise
+from aopinn.arrays import Array
 from aopinn.model.definition import TIME, Model
+from aopinn.ode.pointwise import Pointwise
 from benchmarks.box import Box
 from benchmarks.instances import Instance, plain
 from benchmarks.watch import Stop, Watch

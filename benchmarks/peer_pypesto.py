@@ -7,7 +7,7 @@ import pypesto
 from pypesto.optimize import FidesOptimizer, minimize
 from pypesto.startpoint import UniformStartpoints
 
-from aopinn.model.compiled import Array
+from aopinn.arrays import Array
 from benchmarks.box import Box
 from benchmarks.instances import Instance
 from benchmarks.peer_scipy import TOLERANCE, residuals

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import least_squares
 
+from aopinn.arrays import Array
 from aopinn.errors import IntegrationError
-from aopinn.model.compiled import Array
 from benchmarks.box import Box
 from benchmarks.instances import Instance
 from benchmarks.solver import solver_of

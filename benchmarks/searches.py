@@ -11,16 +11,16 @@ import sympy
 
 from aopinn.analysis.result import Analysis
 from aopinn.api.fit import _analyse
+from aopinn.arrays import Array
 from aopinn.data.read import read_observations
 from aopinn.errors import IntegrationError
-from aopinn.estimation.bayes import BayesianSearch
-from aopinn.estimation.descent import polish
-from aopinn.estimation.estimator import Estimator
-from aopinn.estimation.foresight import has_several_solutions
-from aopinn.estimation.likelihood import Likelihood, Point
-from aopinn.estimation.problem import Problem
-from aopinn.estimation.search import Searcher
-from aopinn.model.compiled import Array
+from aopinn.inference.estimator import Estimator
+from aopinn.inference.structure import has_several_solutions
+from aopinn.likelihood.objective import Likelihood, Point
+from aopinn.likelihood.optimiser import polish
+from aopinn.search.bayes import BayesianSearch
+from aopinn.search.problem import Problem
+from aopinn.search.search import Searcher
 from benchmarks.box import DECADES
 from benchmarks.instances import Instance, parsed
 from benchmarks.watch import Stop, Watch

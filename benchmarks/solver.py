@@ -13,9 +13,10 @@ import numpy as np
 import sympy
 from scipy.integrate import ODEintWarning, odeint
 
+from aopinn.arrays import Array
 from aopinn.errors import IntegrationError
-from aopinn.model.compiled import Array, Pointwise
 from aopinn.model.definition import TIME, Model
+from aopinn.ode.pointwise import Pointwise
 from benchmarks.instances import parsed, plain
 
 

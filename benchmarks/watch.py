@@ -3,7 +3,7 @@
 import math
 import time
 
-from aopinn.model.compiled import Array
+from aopinn.arrays import Array
 from benchmarks.instances import MARGIN, Instance
 
 

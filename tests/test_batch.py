@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 import aopinn
 from aopinn.api.batch_folder import batch_folder
 from aopinn.cli.main import run
-from aopinn.estimation.estimator import Estimator
-from aopinn.estimation.result import Fit
+from aopinn.inference.estimator import Estimator
+from aopinn.inference.result import Fit
 from aopinn.report.overview import group_folder, progress_bar
 
 DECAY = aopinn.parse_model(MODEL)

@@ -8,7 +8,6 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import aopinn
-from aopinn.estimation.noise import misfit
 from aopinn.model.definition import Output
 
 N = 1_000_000
@@ -44,7 +43,7 @@ def test_the_likelihood_is_scipys_at_the_best_scale(noise):
             "negbin": lambda: stats.nbinom.logpmf(observed, scale, scale / (scale + means)),
         }[noise]().sum()
 
-    found = misfit(Output(None, "y", noise=noise), observed, means)
+    found = Output(None, "y", noise=noise).noise_model.misfit(observed, means)
     assert found.cost == pytest.approx(cost(found.scale))
     if found.scale is not None:
         assert found.cost < min(cost(0.99 * found.scale), cost(1.01 * found.scale))
@@ -85,11 +84,9 @@ def test_early_growth_and_overdispersion_are_named():
     means = new_cases(lambda t: 0.4, 20)
     counts = np.random.default_rng(2).negative_binomial(10, 10 / (10 + means))
     unknown = {"N": N, "gamma": "unknown", "beta": "unknown"}
-    result = aopinn.fit(
-        model_of(SIR, incidence("poisson"), unknown, {"S": "N - I"}), daily(counts), effort=0.3
-    )
-    assert any("overdispersed" in warning for warning in result.warnings)
-    assert any("early growth" in warning for warning in result.warnings)
+    for noise, words in (("poisson", "overdispersed"), ("negbin", "early growth")):
+        model = model_of(SIR, incidence(noise), unknown, {"S": "N - I"})
+        assert any(words in w for w in aopinn.fit(model, daily(counts), effort=0.3).warnings)
 
 
 def test_an_estimate_on_a_bound_is_named_and_its_interval_is_open_there():

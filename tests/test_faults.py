@@ -33,7 +33,7 @@ import aopinn
 from aopinn.api import batch_cluster
 from aopinn.api.batch_task import failure
 from aopinn.cli.main import run
-from aopinn.estimation.estimator import Estimator
+from aopinn.inference.estimator import Estimator
 
 DECAY = aopinn.parse_model(MODEL)
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")

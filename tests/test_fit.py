@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import aopinn
-from aopinn.estimation.bayes import BayesianSearch
-from aopinn.estimation.training import Training
+from aopinn.search.bayes import BayesianSearch
+from aopinn.search.training import Collocation
 
 SCHOOL = Path(__file__).parents[1] / "examples" / "boarding_school"
 TIMES = np.sort(np.random.default_rng(5).uniform(0, 200, 50))
@@ -63,14 +63,14 @@ def test_the_papers_scenarios_are_recovered_from_exact_data(equations, rates, fi
 def test_the_layers_and_gp_bo_take_part_in_the_default_fit(monkeypatch):
     """The trial that GP-BO likes best has targets near the hidden S, which the data never show."""
     seen, proposed = [], []
-    targets, propose = Training.targets, BayesianSearch._propose
+    targets, propose = Collocation.targets, BayesianSearch._propose
 
     def watch(self, *arguments):
         found = targets(self, *arguments)
         seen.append((self, found))
         return found
 
-    monkeypatch.setattr(Training, "targets", watch)
+    monkeypatch.setattr(Collocation, "targets", watch)
     monkeypatch.setattr(BayesianSearch, "_propose", lambda s: proposed.append(1) or propose(s))
     result = aopinn.fit(SCHOOL / "model.toml", SCHOOL / "data.csv")
     assert result.parameters["beta"].estimate == pytest.approx(1.6692, abs=1e-3)
@@ -80,7 +80,7 @@ def test_the_layers_and_gp_bo_take_part_in_the_default_fit(monkeypatch):
     training, last = seen[-1]
     trusted = last.trust[:, 0] > 0.3
     hidden = np.interp(training.times[trusted], result.times, result.states["S"])
-    augmented = training.knee[0] * np.sinh(last.values[trusted, 0])
+    augmented = training.linear_range[0] * np.sinh(last.values[trusted, 0])
     assert np.median(np.abs(augmented - hidden)) < 0.15 * 763
 
 

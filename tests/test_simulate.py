@@ -54,3 +54,21 @@ def test_an_existing_file_is_kept(tmp_path):
     with pytest.raises(aopinn.InputError, match="not overwritten"):
         aopinn.simulate(aopinn.parse_model(DECAY), until=4, values={"k": 1, "x": 1}, out=out)
     assert out.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("values", "first", "rate"),
+    [
+        ({"days": 50, "I": 20}, 80, 1 / 50),
+        ({"N": 300}, 299, 1 / 5),
+        ({"gamma": "2*gamma", "days": 4}, 99, 1 / 2),
+        ({"I": "N/10", "N": 50}, 45, 1 / 5),
+    ],
+)
+def test_a_value_reaches_all_that_is_defined_by_it(values, first, rate):
+    model = aopinn.parse_model(
+        '[equations]\nS = "-u*S"\nI = "0"\n[outputs]\ny = "S"\n[inputs]\nu = "w"\nw = "gamma"\n'
+        '[parameters]\nN = 100\ndays = 5\ngamma = "1/days"\n[initial]\nS = "N - I"\nI = 1'
+    )
+    found = aopinn.simulate(model, times=[0, 10], values=values).outputs["y"]
+    assert found == pytest.approx([first, first * np.exp(-10 * rate)])

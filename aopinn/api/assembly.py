@@ -14,7 +14,7 @@ from aopinn.data.clock import Clock
 from aopinn.data.observations import Observations
 from aopinn.data.options import Options
 from aopinn.data.table import Table
-from aopinn.estimation.result import Fit
+from aopinn.inference.result import Fit
 from aopinn.model.definition import Model
 from aopinn.report.formulas import as_text
 from aopinn.report.record import Provenance, Reconstruction

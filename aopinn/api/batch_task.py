@@ -17,7 +17,7 @@ from aopinn.model.definition import Model
 from aopinn.report.record import Provenance
 
 if TYPE_CHECKING:
-    from aopinn.estimation.estimator import Estimator
+    from aopinn.inference.estimator import Estimator
 
 # A fit and its figures change settings of the whole process, and a worker may have many threads.
 _ONE_AT_A_TIME = threading.Lock()
@@ -85,6 +85,6 @@ def fit_group(plan: Plan, task: Task) -> Outcome:
 def _compiled(plan: Plan) -> "Estimator":
     with loading_estimator():
         pass
-    from aopinn.estimation.estimator import Estimator
+    from aopinn.inference.estimator import Estimator
 
     return Estimator(plan.model, plan.analysis)

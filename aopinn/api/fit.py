@@ -20,7 +20,7 @@ from aopinn.data.read import observations
 from aopinn.data.rows import read_rows
 from aopinn.data.table import Source
 from aopinn.errors import InputError
-from aopinn.estimation.foresight import structural_warnings
+from aopinn.inference.structure import structural_warnings
 from aopinn.model.definition import Model
 
 ELIMINATION_SECONDS = 10.0
@@ -113,7 +113,7 @@ def fit(
         progress("analysing the model and loading TensorFlow")
     with loading_estimator():
         analysis = _analyse(model, singular)
-    from aopinn.estimation.estimator import Estimator
+    from aopinn.inference.estimator import Estimator
 
     found = Estimator(model, analysis).fit(
         measured, seed=seed, forecast=forecast, effort=effort, progress=progress

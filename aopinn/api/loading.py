@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 
-_ESTIMATOR = "aopinn.estimation.estimator"
+_ESTIMATOR = "aopinn.inference.estimator"
 
 
 @contextmanager

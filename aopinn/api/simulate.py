@@ -13,15 +13,17 @@ import pandas as pd
 
 from aopinn.api.folder import write_new_file
 from aopinn.api.inputs import ModelSource, as_model, require_positive, require_seed
+from aopinn.arrays import Array
 from aopinn.data.clock import Clock
-from aopinn.data.observations import Array
+from aopinn.data.experiment import Series
 from aopinn.data.read import read_observations
 from aopinn.data.series import commonest_spacing
 from aopinn.data.table import Source
 from aopinn.errors import InputError, IntegrationError
 from aopinn.model.assign import fully_known
 from aopinn.model.definition import Model, Output
-from aopinn.model.integrate import solve
+from aopinn.model.noise import LARGEST_COUNT
+from aopinn.ode.solver import solve
 from aopinn.report.frames import csv_text
 from aopinn.report.plain import to_plain
 
@@ -133,7 +135,7 @@ def _times(
     return grid
 
 
-def _signals(model: Model, inputs: Source | None) -> dict[str, tuple[Array, Array]]:
+def _signals(model: Model, inputs: Source | None) -> Mapping[str, Series]:
     names = [name for name, given in model.inputs.items() if given.column]
     if not names:
         return {}
@@ -142,8 +144,7 @@ def _signals(model: Model, inputs: Source | None) -> dict[str, tuple[Array, Arra
             f"{model.source}, [inputs] {names[0]}: it comes from a column. Give a file that has "
             "it with --inputs FILE."
         )
-    found = read_observations(replace(model, outputs={}), inputs).inputs
-    return {name: (series.times, series.values) for name, series in found.items()}
+    return read_observations(replace(model, outputs={}), inputs).inputs
 
 
 def _noisy(
@@ -154,19 +155,14 @@ def _noisy(
     dispersion: float | None,
     random: np.random.Generator,
 ) -> Array:
-    if output.noise in ("normal", "lognormal"):
-        if (scale := output.sigma or sigma) is None:
-            raise InputError(f"output {name} has {output.noise} noise of no size. Give --sigma.")
-        draws = random.normal(0.0, scale, len(mean))
-        return mean + draws if output.noise == "normal" else mean * np.exp(draws)
-    if np.any(mean < -1e-6) or np.any(mean > 1e15):
+    noise = output.noise_model
+    if noise.support == "counts" and (np.any(mean < -1e-6) or np.any(mean > LARGEST_COUNT)):
         raise InputError(f"output {name} is negative or too large for a count. Use normal noise.")
-    mean = np.maximum(mean, 0.0)
-    if output.noise == "negbin":
-        if dispersion is None:
-            raise InputError(f"output {name} has negbin noise of no size. Give --dispersion.")
-        mean = random.gamma(dispersion, mean / dispersion)
-    return random.poisson(mean).astype(float)
+    option = noise.scale_option
+    scale = {"sigma": output.sigma or sigma, "dispersion": dispersion, None: None}[option]
+    if option and scale is None:
+        raise InputError(f"output {name} has {output.noise} noise of no size. Give --{option}.")
+    return noise.draw(mean, scale, random)
 
 
 def _data_file(
@@ -174,11 +170,12 @@ def _data_file(
     clock: Clock,
     times: Array,
     outputs: Mapping[str, Array],
-    signals: Mapping[str, tuple[Array, Array]],
+    signals: Mapping[str, Series],
 ) -> pd.DataFrame:
     numbers = {model.time.column or "t": times} if clock.origin is None else {}
     numbers |= {model.outputs[name].column: values for name, values in outputs.items()}
-    numbers |= {model.inputs[n].column or n: np.interp(times, *signals[n]) for n in signals}
+    for name, given in signals.items():
+        numbers[model.inputs[name].column or name] = np.interp(times, given.times, given.values)
     frame = pd.DataFrame(numbers)
     for heading, values in numbers.items():
         if np.all((values == np.round(values)) & (np.abs(values) < 1e15)):

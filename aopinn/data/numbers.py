@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from aopinn.data.observations import Array
+from aopinn.arrays import Array, Mask
 from aopinn.data.options import DecimalMark
-from aopinn.data.table import Cells, Mask, Table
+from aopinn.data.table import Cells, Table
 from aopinn.errors import InputError
 from aopinn.model.text import listing, quote
 

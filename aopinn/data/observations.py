@@ -4,25 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 
-import numpy as np
-from numpy.typing import NDArray
-
+from aopinn.arrays import Array
+from aopinn.data.experiment import Experiment, Series
 from aopinn.model.definition import Unit
-
-Array = NDArray[np.float64]
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """Values sorted by time, none missing.
-
-    With `since`, value k is the integral of the output from `since[k]` to `times[k]`. Without it,
-    value k is the output at `times[k]`, and times may repeat.
-    """
-
-    times: Array
-    values: Array
-    since: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,3 +28,8 @@ class Observations:
     # What was assumed or left out, in plain words.
     notes: tuple[str, ...] = ()
     source: str = "data"
+
+    @property
+    def experiment(self) -> Experiment:
+        series = {name: series for name, series in self.series.items() if len(series.times)}
+        return Experiment(self.start, series, self.inputs)

@@ -6,9 +6,10 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from aopinn.arrays import Array
 from aopinn.data.clock import SECONDS, Clock
 from aopinn.data.numbers import MISSING, is_number, read_numbers
-from aopinn.data.observations import Array, Observations
+from aopinn.data.observations import Observations
 from aopinn.data.options import Options
 from aopinn.data.repeats import resolve_repeats
 from aopinn.data.rows import Rows, read_rows
@@ -56,7 +57,7 @@ def observations(model: Model, rows: Rows) -> Observations:
     columns, series, inputs = {}, {}, {}
     for name, column in rows.columns.items():
         output = model.outputs.get(name)
-        counts = output is not None and output.noise in ("poisson", "negbin")
+        counts = output is not None and output.noise_model.support == "counts"
         part = table.take(kept) if output else table
         values = read_numbers(part, column, rows.style, notes, counts=counts)
         with place(f"{table.source}, column {quote(table.headings[column])}"):

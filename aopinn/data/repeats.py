@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
+from aopinn.arrays import Array, Mask
 from aopinn.data.numbers import MISSING, is_number
-from aopinn.data.observations import Array
 from aopinn.data.rows import Rows
 from aopinn.data.stamps import DAY
-from aopinn.data.table import Mask, some_lines
+from aopinn.data.table import some_lines
 from aopinn.errors import InputError
 from aopinn.model.definition import Model
 from aopinn.model.text import fold, listing, quote

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from aopinn.arrays import Mask
 from aopinn.data.dates import read_dates
 from aopinn.data.numbers import NumberStyle, to_number
 from aopinn.data.options import Options
 from aopinn.data.stamps import DAY, EPOCH, Stamps, read_stamps
-from aopinn.data.table import Mask, Source, Table, read_table
+from aopinn.data.table import Source, Table, read_table
 from aopinn.data.wide import lengthen
 from aopinn.errors import InputError
 from aopinn.model.definition import Model

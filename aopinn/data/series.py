@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from aopinn.arrays import Array
 from aopinn.data.clock import Clock
-from aopinn.data.observations import Array, Series
+from aopinn.data.experiment import Series
 from aopinn.errors import InputError
 from aopinn.model.definition import Output
 from aopinn.model.text import quote
@@ -33,9 +34,9 @@ def output_series(
         series = _periods(times, values, output.period, start, clock, notes)
     else:
         series = Series(times, values)
-    if output.noise == "lognormal":
+    if output.noise_model.support == "positive":
         _require_positive(series, output, clock)
-    elif output.noise != "normal":
+    elif output.noise_model.support == "counts":
         series = _resolve_revisions(series, output, clock, notes)
         if np.any(np.abs(series.values - np.round(series.values)) > 1e-6):
             notes.append(
@@ -105,8 +106,8 @@ def _require_positive(series: Series, output: Output, clock: Clock) -> None:
         what = "increment" if output.kind == "cumulative" else "value"
         raise InputError(
             f"the {what} {series.values[bad[0]]:.10g} at {clock.phrase(series.times[bad[0]])} is "
-            'not positive, which lognormal noise requires. Use noise = "negbin" for counts, or '
-            '"normal", or leave that cell empty.'
+            f'not positive, which {output.noise} noise requires. Use noise = "negbin" for counts, '
+            'or "normal", or leave that cell empty.'
         )
 
 

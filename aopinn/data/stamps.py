@@ -8,11 +8,11 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
+from aopinn.arrays import Array, Mask
 from aopinn.data.dates import WEEK_HEADING, Moment, looks_like_date, month_number, read_dates
 from aopinn.data.numbers import MISSING, NumberStyle, is_number, read_numbers, to_number
-from aopinn.data.observations import Array
 from aopinn.data.options import DateStyle
-from aopinn.data.table import Cells, Mask, Table
+from aopinn.data.table import Cells, Table
 from aopinn.data.weeks import week_endings
 from aopinn.errors import InputError
 from aopinn.model.definition import TimeSettings

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from aopinn.arrays import Mask
 from aopinn.data.dates import looks_like_date
 from aopinn.data.sheets import (
     HEAD,
@@ -29,7 +30,6 @@ from aopinn.model.text import did_you_mean, fold, listing, quote, read_bytes
 
 Source = str | os.PathLike[str] | pd.DataFrame
 Cells = NDArray[np.object_]
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""The model: its expressions, its file and its numerical solution."""
+"""What the user declared: expressions, noise, the immutable model, and its file."""

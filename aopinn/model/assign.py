@@ -1,15 +1,13 @@
 """Giving values to the unknowns of a model."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
-import sympy
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from aopinn.errors import InputError
-from aopinn.model.definition import TIME, Input, Model
-from aopinn.model.document import place
-from aopinn.model.expression import Term, evaluate
-from aopinn.model.syntax import parse
+from aopinn.model.definition import Model
+from aopinn.model.document import expression_text, place, read_tables
+from aopinn.model.file import build_model
+from aopinn.model.syntax import parse, replace_name
 from aopinn.model.text import did_you_mean, listing, quote
 
 
@@ -17,43 +15,41 @@ def fully_known(model: Model, values: Mapping[str, float | str]) -> Model:
     """The model with every unknown set. Known parameters and initial values can be changed too.
 
     A key is a parameter, or a state such as "S" or "S(0)". A value is a number or an expression;
-    that of a varying parameter may use t.
+    that of a varying parameter may use t. The file is read again with the values in their places,
+    so they reach all that is defined by them.
     """
-    known, inputs, initial = dict(model.known), dict(model.inputs), dict(model.initial)
-    for key, value in values.items():
-        name = key.strip().removesuffix("(0)")
+    tables = read_tables(model.text, model.source)
+    names = {key: key.strip().removesuffix("(0)") for key in values}
+    usable = {"pi", *model.known, *(name for name in names.values() if name in model.constants)}
+    for key, name in names.items():
         with place(f"the value of {quote(key)}"):
-            expr = _expression(str(value), model, timed=name in model.varying)
-            if name in model.varying:
-                inputs[name] = Input(expr=expr)
-            elif name in model.states:
-                initial[name] = expr
-            elif name in model.known or name in model.unknown:
-                known[name] = expr
-            else:
-                hint = did_you_mean(name, [*model.unknown, *model.known, *model.states], 0.5)
-                raise InputError(f"the model has no such parameter or state.{hint}")
-    missing = [name for name in model.unknown if name not in known and name not in inputs]
-    missing += [f"{state}(0)" for state in model.states if state not in initial]
+            _put(tables, model, name, str(values[key]), usable)
+    given = {*names.values(), *model.initial}
+    missing = [name for name in model.unknown if name not in given]
+    missing += [f"{state}(0)" for state in model.states if state not in given]
     if missing:
         raise InputError(
             f"{model.source}: a simulation needs values for {listing(missing)}. Give each in the "
             "model file, or with --set NAME=VALUE."
         )
-    at_start = {sympy.Symbol(state): initial[state] for state in model.free_initial}
-    initial = {state: expr.xreplace(at_start) for state, expr in initial.items()}
-    return replace(
-        model, known=known, inputs=inputs, initial=initial, unknown={}, initial_bounds={}
-    )
+    return build_model(tables, f"{model.source} with --set" if values else model.source, model.text)
 
 
-def _expression(text: str, model: Model, *, timed: bool) -> sympy.Expr:
-    scope = {"pi": Term(sympy.pi), **({"t": Term(TIME)} if timed else {})}
-    scope |= {name: Term(value) for name, value in model.known.items()}
-    tree = parse(text)
-    if others := [name for name in tree.names() if name not in scope]:
+def _put(
+    tables: dict[str, Any], model: Model, name: str, text: str, usable: Collection[str]
+) -> None:
+    if name not in (*model.states, *model.known, *model.unknown):
+        hint = did_you_mean(name, [*model.unknown, *model.known, *model.states], 0.5)
+        raise InputError(f"the model has no such parameter or state.{hint}")
+    timed = ("t",) if name in model.varying else ()
+    if others := [used for used in parse(text).names() if used not in (*usable, *timed)]:
         raise InputError(
             f"{quote(others[0])} cannot be used here. Use numbers and known parameters, and t "
             "for a varying parameter."
         )
-    return evaluate(tree, scope).expr
+    if name in model.known:
+        # In k=2*k, the second is the value that the file gives.
+        text = replace_name(text, name, f"({expression_text(tables['parameters'][name])})")
+    if timed:
+        tables["parameters"].pop(name, None)
+    tables["inputs" if timed else "initial" if name in model.states else "parameters"][name] = text

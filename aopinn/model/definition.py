@@ -11,11 +11,12 @@ from typing import Literal
 
 import sympy
 
+from aopinn.model.noise import NOISE_MODELS, NoiseModel
+
 TIME = sympy.Symbol("t")
 
 Bounds = tuple[float, float]
 Kind = Literal["value", "incidence", "cumulative"]
-Noise = Literal["normal", "lognormal", "poisson", "negbin"]
 Unit = Literal["day", "week", "year"]
 
 
@@ -37,9 +38,13 @@ class Output:
     expr: sympy.Expr
     column: str
     kind: Kind = "value"
-    noise: Noise = "normal"
+    noise: str = "normal"
     sigma: float | None = None
     period: float | None = None
+
+    @property
+    def noise_model(self) -> NoiseModel:
+        return NOISE_MODELS[self.noise](self.sigma)
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,13 @@ from aopinn.model.definition import (
     Input,
     Kind,
     Model,
-    Noise,
     Output,
     TimeSettings,
     Unit,
     Unknown,
 )
 from aopinn.model.document import check_keys, choice, column_name, place
+from aopinn.model.noise import NOISE_MODELS
 from aopinn.model.scope import Scope
 from aopinn.model.text import decode_unicode, did_you_mean, printable, quote, read_bytes
 
@@ -46,7 +46,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
 def parse_model(text: str, *, source: str = "model") -> Model:
     """Read the text of a model file. `source` names it in messages."""
-    tables = document.read_tables(text, source)
+    return build_model(document.read_tables(text, source), source, text)
+
+
+def build_model(tables: Mapping[str, Any], source: str, text: str) -> Model:
     declaring = ("equations", "parameters", "inputs", "definitions", "derived")
     scope = Scope(source, {table: tables[table] for table in declaring})
 
@@ -179,11 +182,11 @@ def _output(name: str, value: object, scope: Scope) -> Output:
         expr=scope.expression(entries["expr"]),
         column=column_name(entries, name),
         kind=choice(entries, "kind", get_args(Kind)),
-        noise=choice(entries, "noise", get_args(Noise)),
+        noise=choice(entries, "noise", tuple(NOISE_MODELS)),
         sigma=positive("sigma"),
         period=positive("period"),
     )
-    if output.sigma and output.noise not in ("normal", "lognormal"):
+    if output.sigma and output.noise_model.scale_option != "sigma":
         raise InputError(f"{output.noise} noise has no sigma. Remove it, or change the noise.")
     if output.period and output.kind != "incidence":
         raise InputError('only incidence has a period. Remove it, or add kind = "incidence".')

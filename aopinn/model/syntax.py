@@ -46,6 +46,16 @@ def parse(text: str) -> Node:
     return _Parser(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)).whole()
 
 
+def replace_name(text: str, name: str, other: str) -> str:
+    """`text` with `other` wherever `name` stands as a value."""
+
+    def replaced(token: re.Match[str]) -> str:
+        called = text[token.end() :].lstrip().startswith("(")
+        return other if token["name"] == name and not called else token[0]
+
+    return _TOKEN.sub(replaced, text := unicodedata.normalize("NFC", text))
+
+
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from aopinn.estimation.smoothing import Samples, smooth
-from aopinn.model.compiled import Array, Pointwise, numeric_form
+from aopinn.arrays import Array
 from aopinn.model.definition import TIME, Model, split_derivative
-from aopinn.model.integrate import solve
+from aopinn.model.noise import Normal
+from aopinn.ode.forms import numeric_form
+from aopinn.ode.pointwise import Pointwise
+from aopinn.ode.solver import solve
 from aopinn.paper.cases import END, Case
+from aopinn.search.smoothing import Samples, smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,7 @@ def estimated_derivatives(model: Model, times: Array, outputs: Array) -> Derivat
     # Draws come in antithetic pairs, so their mean is the posterior mean whatever the seed.
     random = np.random.default_rng(0)
     smooths = {
-        name: smooth(Samples(times, values, np.ones(len(times))), "normal", 1.0, (0, END), random)
+        name: smooth(Samples(times, values, np.ones(len(times))), Normal(), 1.0, (0, END), random)
         for name, values in zip(model.outputs, outputs.T, strict=True)
     }
     return lambda name, order, split: smooths[name].derivatives(split.times, order)[order].mean(0)

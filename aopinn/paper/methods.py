@@ -11,11 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from aopinn.analysis.analyse import analyse
 from aopinn.api.fit import fit
-from aopinn.estimation.bayes import BayesianSearch
-from aopinn.estimation.result import Trial
-from aopinn.model.compiled import Array
+from aopinn.arrays import Array
 from aopinn.model.definition import Model
-from aopinn.model.integrate import solve
+from aopinn.ode.solver import solve
 from aopinn.paper import measurements
 from aopinn.paper.cases import SEARCH_BOX, Case, Effort
 from aopinn.paper.measurements import Data, Split
@@ -23,6 +21,8 @@ from aopinn.paper.rows import CURVE_TIMES, Numbers, Row
 from aopinn.pinn.adam import AdamTrainer, Targets
 from aopinn.pinn.augmentation import Augmentation
 from aopinn.pinn.dense import dense_network
+from aopinn.search.bayes import BayesianSearch
+from aopinn.search.result import Trial
 
 Progress = Callable[[str], None]
 # The targets of the loss at a split, for some parameters.

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from aopinn.model.compiled import Array
+from aopinn.arrays import Array
 from aopinn.model.definition import Model
 from aopinn.pinn.dense import curves_and_rates
 from aopinn.pinn.formulas import Tensor

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse import csc_array
 
-from aopinn.model.compiled import Array
+from aopinn.arrays import Array
 from aopinn.pinn.network import WINDOW, Features
 
 
 @dataclass(frozen=True, eq=False)
-class Normal:
+class NormalEquations:
     """J'J in blocks, with the band in LAPACK's lower storage, and J'r."""
 
     band: Array
@@ -57,7 +57,9 @@ class Assembler:
         """The network's curves and their rates, side by side, at the points."""
         return (self._single.T @ kernel).reshape(-1, 2 * kernel.shape[1])
 
-    def __call__(self, products: Array, gradients: Array, kernel: Array, ridge: float) -> Normal:
+    def __call__(
+        self, products: Array, gradients: Array, kernel: Array, ridge: float
+    ) -> NormalEquations:
         """`products` and `gradients` are J'J and J'r for (curves, rates, parameters) by point."""
         m, size = kernel.shape[1], kernel.size
         local = products[:, : 2 * m, : 2 * m].reshape(-1, 2, m, 2, m).transpose(0, 1, 3, 2, 4)
@@ -74,7 +76,7 @@ class Assembler:
         sides = np.concatenate([gradients[:, : 2 * m, None], products[:, : 2 * m, 2 * m :]], axis=2)
         sides = (self._single @ sides.reshape(2 * len(sides), -1)).reshape(size, -1)
         corner, gradient = products[:, 2 * m :, 2 * m :].sum(0), gradients[:, 2 * m :].sum(0)
-        return Normal(band.T, sides[:, 1:], corner, sides[:, 0] + pull.ravel(), gradient)
+        return NormalEquations(band.T, sides[:, 1:], corner, sides[:, 0] + pull.ravel(), gradient)
 
     def fit(self, targets: Array, weights: Array, ridge: float) -> Array:
         """The kernel whose curves follow `targets` at the first points, by least squares."""

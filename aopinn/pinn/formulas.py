@@ -8,7 +8,7 @@ import keras
 import sympy
 import tensorflow as tf
 
-from aopinn.model.compiled import Positive
+from aopinn.ode.forms import Positive
 
 Tensor = Any
 # An operation and its operands: earlier slots, or for "number" the value itself.

@@ -1,4 +1,4 @@
-"""Training the network's output layer, and any parameters, by Levenberg-Marquardt in float64."""
+"""Collocation the network's output layer, and any parameters, by Levenberg-Marquardt in float64."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from aopinn.model.compiled import Array, column_inputs
-from aopinn.model.coordinates import Coordinates
+from aopinn.arrays import Array
+from aopinn.likelihood.coordinates import Coordinates
 from aopinn.model.definition import Model
-from aopinn.pinn.banded import Assembler, Normal
+from aopinn.ode.forms import column_inputs
+from aopinn.pinn.banded import Assembler, NormalEquations
 from aopinn.pinn.formulas import Tensor
 from aopinn.pinn.graph import Graph
 from aopinn.pinn.loss import Augmented, Initial, Loss, Measured, Physics
@@ -21,8 +22,8 @@ from aopinn.pinn.loss import Augmented, Initial, Loss, Measured, Physics
 class Batch(NamedTuple):
     """All that the loss needs. Points run: collocation, measurements, the start."""
 
-    knee: Tensor
-    depth: Tensor
+    linear_range: Tensor
+    linear_share: Tensor
     physics: Physics
     augmented: Augmented
     measured: Measured
@@ -33,7 +34,7 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Trained:
+class NetworkFit:
     """Where a training ended. `loss` is infinite if it diverged."""
 
     kernel: Array
@@ -47,12 +48,14 @@ class Trained:
 class _Iterate:
     """A point of the descent. Its normal equations are assembled only if a step starts there."""
 
-    def __init__(self, trained: Trained, position: Array, assemble: Callable[[], Normal]) -> None:
+    def __init__(
+        self, trained: NetworkFit, position: Array, assemble: Callable[[], NormalEquations]
+    ) -> None:
         self.trained, self.loss, self.position = trained, trained.loss, position
         self._assemble = assemble
 
     @cached_property
-    def normal(self) -> Normal:
+    def normal(self) -> NormalEquations:
         return self._assemble()
 
 
@@ -71,7 +74,7 @@ def _linearise(
     return values, tape.gradient(values, copies, unconnected_gradients=zero)
 
 
-class Trainer:
+class GaussNewton:
     """The loss of one model, compiled once for networks and data of any size."""
 
     def __init__(self, model: Model) -> None:
@@ -93,12 +96,12 @@ class Trainer:
         self.work = 0
 
     def _normal_equations(
-        self, curves: Tensor, parameters: Tensor, slopes: Tensor, *leaves: Tensor
+        self, curves: Tensor, parameters: Tensor, derivatives: Tensor, *leaves: Tensor
     ) -> list[Tensor]:
         n, m, p, outputs = self._sizes
         # Data by point gain an axis for the copies that `_linearise` makes.
         rest = (leaf[:, None] if leaf.shape.rank == 2 else leaf for leaf in leaves)
-        loss, knee, depth = self._loss, next(rest), next(rest)
+        loss, linear_range, linear_share = self._loss, next(rest), next(rest)
         physics = Physics(*islice(rest, len(Physics._fields)))
         augmented = Augmented(*islice(rest, len(Augmented._fields)))
         measured = Measured(*islice(rest, len(Measured._fields)))
@@ -108,20 +111,20 @@ class Trainer:
 
         def inside(x: Tensor) -> Tensor:
             values, rates, constants = tf.split(x, [m, m, p], axis=-1)
-            return loss.physics(values, rates, constants, physics, knee, depth)
+            return loss.physics(values, rates, constants, physics, linear_range, linear_share)
 
         def at_rows(x: Tensor) -> Tensor:
-            return loss.measured(x[..., :m], x[..., 2 * m :], measured, knee)
+            return loss.measured(x[..., :m], x[..., 2 * m :], measured, linear_range)
 
         def at_start(x: Tensor) -> Tensor:
-            return loss.initial(x[..., :m], x[..., 2 * m :], initial, knee)
+            return loss.initial(x[..., :m], x[..., 2 * m :], initial, linear_range)
 
         equations = _linearise(inside, collocation, m)
         targets = _linearise(lambda x: loss.augmented(x, augmented), collocation[:, :m], 2 * m)
         data, first = _linearise(at_rows, rows, outputs), _linearise(at_start, start, n)
         padded = tf.pad(targets[1], [[0, 0], [0, 0], [0, m + p]])
         interior = tf.concat([equations[0], targets[0]], 1), tf.concat([equations[1], padded], 1)
-        chain = tf.concat([tf.ones(2 * m, tf.float64), slopes], axis=0)
+        chain = tf.concat([tf.ones(2 * m, tf.float64), derivatives], axis=0)
         products = []
         for values, jacobian in (interior, data, first):
             both = tf.concat([jacobian * chain, values[:, :, None]], axis=2)
@@ -139,7 +142,7 @@ class Trainer:
         free: np.ndarray,
         steps: int,
         thorough: bool,
-    ) -> Trained:
+    ) -> NetworkFit:
         """Descend until `steps` are spent or little is gained.
 
         Only a `thorough` descent follows the flat and curved valleys of the loss to their end.
@@ -151,13 +154,13 @@ class Trainer:
         def evaluate(kernel: Array, position: Array) -> _Iterate:
             values = coordinates.values(position)
             products, physics, misfit = self._graph(
-                assembler.curves(kernel), values, coordinates.slopes(position), *leaves
+                assembler.curves(kernel), values, coordinates.derivatives(position), *leaves
             )
             self.work += 400_000 + 30 * products.size
             loss = products[:, -1, -1].sum() + ridge * np.sum(np.diff(kernel, axis=0) ** 2)
             loss = float(loss) if np.isfinite(products.sum()) else np.inf
             return _Iterate(
-                Trained(kernel, values, loss, physics, float(misfit)),
+                NetworkFit(kernel, values, loss, physics, float(misfit)),
                 position,
                 lambda: assembler(products[:, :-1, :-1], products[:, :-1, -1], kernel, ridge),
             )

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import sympy
 import tensorflow as tf
 
-from aopinn.model.compiled import arguments, numeric_form
 from aopinn.model.definition import Model
+from aopinn.ode.forms import arguments, numeric_form
 from aopinn.pinn.formulas import Formulas, Tensor
 
 
@@ -24,12 +24,12 @@ class Physics(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """For L_data. `values` and `weight` are (point, output); `knee` has one entry per output."""
+    """For L_data. `values` and `weight` are (point, output); `linear_range` is (output)."""
 
     signals: Tensor
     values: Tensor
     weight: Tensor
-    knee: Tensor
+    linear_range: Tensor
 
 
 class Augmented(NamedTuple):
@@ -52,8 +52,8 @@ class Initial(NamedTuple):
 class Loss:
     """The residuals of a model.
 
-    With `knee`, a state is knee*sinh(curve), which makes errors relative above the knee, and
-    outputs are compared likewise. Without it the curves are the states, as in the paper.
+    With `linear_range`, a state is linear_range*sinh(curve), which makes errors relative above that
+    range, and outputs are compared likewise. Without it the curves are the states, as in the paper.
     """
 
     def __init__(self, model: Model, dtype: str = "float64") -> None:
@@ -66,11 +66,11 @@ class Loss:
         self._initial = layer([model.initial.get(x, sympy.Symbol(x)) for x in model.states])
 
     def _arguments(
-        self, curves: Tensor, parameters: Tensor, signals: Tensor, knee: Tensor | None
+        self, curves: Tensor, parameters: Tensor, signals: Tensor, linear_range: Tensor | None
     ) -> Tensor:
         states, levels = self._split(curves)
-        if knee is not None:
-            states = knee * tf.sinh(states)
+        if linear_range is not None:
+            states = linear_range * tf.sinh(states)
         signals += tf.zeros_like(curves[..., :1])
         return tf.concat([states, parameters, levels, signals], axis=-1)
 
@@ -83,29 +83,33 @@ class Loss:
         rates: Tensor,
         parameters: Tensor,
         data: Physics,
-        knee: Tensor = None,
-        depth: Tensor = None,
+        linear_range: Tensor = None,
+        linear_share: Tensor = None,
     ) -> Tensor:
         """How far the equations are from holding. A varying parameter is drawn to a constant.
 
-        With `knee`, the error is a share of the state, but never of more than knee/depth: a state
-        that can drift to any offset would make relative errors free.
+        With `linear_range`, the error is a share of the state, but never of more than its size,
+        linear_range/linear_share: a state that can drift to any offset would make it free.
         """
         (states, _), (errors, drifts) = self._split(curves), self._split(rates)
-        wanted = self._rates.call(self._arguments(curves, parameters, data.signals, knee))
-        if knee is None:
+        wanted = self._rates.call(self._arguments(curves, parameters, data.signals, linear_range))
+        if linear_range is None:
             errors -= wanted
         else:
             stretch = tf.cosh(states)
-            errors = (errors * stretch - wanted / knee) * tf.maximum(1 / stretch, depth)
+            errors = (errors * stretch - wanted / linear_range) * tf.maximum(
+                1 / stretch, linear_share
+            )
         return data.weight * tf.concat([errors, drifts], axis=-1)
 
     def measured(
-        self, curves: Tensor, parameters: Tensor, data: Measured, knee: Tensor = None
+        self, curves: Tensor, parameters: Tensor, data: Measured, linear_range: Tensor = None
     ) -> Tensor:
-        outputs = self._outputs.call(self._arguments(curves, parameters, data.signals, knee))
-        if knee is not None:
-            outputs = tf.asinh(outputs / data.knee)
+        outputs = self._outputs.call(
+            self._arguments(curves, parameters, data.signals, linear_range)
+        )
+        if linear_range is not None:
+            outputs = tf.asinh(outputs / data.linear_range)
         return data.weight * (outputs - data.values)
 
     def augmented(self, curves: Tensor, data: Augmented) -> Tensor:
@@ -113,11 +117,11 @@ class Loss:
         return tf.concat([data.weight * (curves - data.values), below], axis=-1)
 
     def initial(
-        self, curves: Tensor, parameters: Tensor, data: Initial, knee: Tensor = None
+        self, curves: Tensor, parameters: Tensor, data: Initial, linear_range: Tensor = None
     ) -> Tensor:
         """An unknown initial value stands for itself, so it is only held to its bounds."""
-        wanted = self._initial.call(self._arguments(curves, parameters, data.signals, knee))
+        wanted = self._initial.call(self._arguments(curves, parameters, data.signals, linear_range))
         wanted = tf.maximum(tf.minimum(wanted, data.high), data.low)
-        if knee is not None:
-            wanted = tf.asinh(wanted / knee)
+        if linear_range is not None:
+            wanted = tf.asinh(wanted / linear_range)
         return data.weight * (self._split(curves)[0] - wanted)

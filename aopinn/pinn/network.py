@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.interpolate import CubicSpline
 
-from aopinn.model.compiled import Array
+from aopinn.arrays import Array
 from aopinn.pinn.formulas import Tensor
 from aopinn.pinn.graph import Graph
 

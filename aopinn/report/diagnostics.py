@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from aopinn.estimation.result import Estimate
+from aopinn.inference.result import Estimate
 from aopinn.report.figures import finish
 from aopinn.report.panels import BLUE, GREY, INK, ORANGE, Panel, floats, positions
 from aopinn.report.record import Record, scalars

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from aopinn.estimation.result import Band
+from aopinn.inference.result import Band
 from aopinn.report.panels import (
     BLUE,
     GREEN,

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from aopinn.data.clock import Clock
-from aopinn.estimation.result import Band
+from aopinn.inference.result import Band
 from aopinn.report.record import Record, scalars
 
 

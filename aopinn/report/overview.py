@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from aopinn.estimation.result import Estimate
+from aopinn.inference.result import Estimate
 from aopinn.model.text import printable
 from aopinn.report.record import Record, scalars
 from aopinn.report.text import align, interval, number

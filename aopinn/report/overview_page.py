@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aopinn.estimation.result import Estimate
+from aopinn.inference.result import Estimate
 from aopinn.report import overview, text
 from aopinn.report.page import TEMPLATES
 from aopinn.report.record import Record

@@ -13,9 +13,9 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from aopinn.arrays import Array
 from aopinn.data.clock import SECONDS, Clock
-from aopinn.data.observations import Array
-from aopinn.estimation.result import Band
+from aopinn.inference.result import Band
 
 Panel = Callable[[Axes], None]
 

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from aopinn.data.clock import Clock
-from aopinn.estimation.result import Estimate, Fit
+from aopinn.inference.result import Estimate, Fit
 from aopinn.model.definition import Model
 from aopinn.model.file import parse_model
 from aopinn.report.plain import to_plain

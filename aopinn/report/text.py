@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
-from aopinn.estimation.result import Estimate, Interval
+from aopinn.inference.result import Estimate, Interval
+from aopinn.model.noise import NOISE_MODELS
 from aopinn.report.record import Reconstruction, Record, scalars
 
 Rows = list[tuple[str, ...]]
@@ -103,10 +104,10 @@ def alternative_rows(record: Record) -> Rows:
 
 
 def noise_rows(record: Record) -> Rows:
-    scales = {"normal": "sigma", "lognormal": "sigma of the log", "negbin": "dispersion k"}
     rows: Rows = [("output", "values", "noise", "scale")]
     for name, y in record.outputs.items():
-        scale = f"{scales[y.noise]} = {number(y.scale)}" if y.noise in scales else ""
+        called = NOISE_MODELS[y.noise].scale_name
+        scale = f"{called} = {number(y.scale)}" if called else ""
         rows.append((name, str(len(y.times)), y.noise, scale))
     return rows
 

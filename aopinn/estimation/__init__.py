@@ -1,1 +1,0 @@
-"""From observations to estimates: smoothing, search, likelihood and intervals."""

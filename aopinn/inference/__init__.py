@@ -1,0 +1,1 @@
+"""From the best fits to intervals, bands, forecasts and warnings."""

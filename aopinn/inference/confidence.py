@@ -1,0 +1,44 @@
+"""The 95% confidence region of a fit: how far the cost may rise above its least."""
+
+import math
+
+from scipy import special
+
+from aopinn.likelihood.laplace import Laplace
+from aopinn.likelihood.objective import Evaluation, Objective
+from aopinn.likelihood.residuals import is_exact
+
+_UPPER_TAIL = 0.975
+# With fewer spare values than this, nothing is left from which to learn the noise.
+LEAST_SPARE = 0.5
+
+
+class Confidence:
+    """`redundant` is the number of unknowns that must be fixed to make the rest identifiable."""
+
+    def __init__(self, objective: Objective, best: Evaluation, redundant: int = 0) -> None:
+        self.objective, self.best = objective, best
+        self.laplace = Laplace(objective.space, best)
+        self.exact = is_exact(objective, best)
+        # A penalised coefficient counts for less than one unknown.
+        penalised = self.laplace.share(objective.space.precision)
+        self.unknowns = len(best.values) - redundant - penalised
+        self.scales = sum(noise.estimates_scale for noise in objective.noise.values())
+        rows = objective.rows
+        spare = rows - self.unknowns
+        # `threshold` is in deviance, and `multiplier` in standard errors.
+        if not self.scales:
+            self.multiplier = float(special.ndtri(_UPPER_TAIL))
+            self.threshold = self.multiplier**2
+        elif spare < LEAST_SPARE:
+            self.multiplier = self.threshold = math.inf
+        else:
+            # The noise is estimated too. For a linear model these are exact; 3.84 is too small.
+            self.multiplier = float(special.stdtrit(spare, _UPPER_TAIL)) * math.sqrt(rows / spare)
+            self.threshold = rows * math.log1p(self.multiplier**2 / rows)
+
+    def deviance(self, point: Evaluation) -> float:
+        """Twice the cost of `point` above the best. Exact fits are all equally good."""
+        if self.exact and is_exact(self.objective, point):
+            return 0.0
+        return 2 * max(point.cost - self.best.cost, 0.0)

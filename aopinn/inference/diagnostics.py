@@ -1,0 +1,154 @@
+"""Checks of a fit against its data, and the warnings that follow, in plain words."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from aopinn.arrays import Array
+from aopinn.errors import InputError
+from aopinn.inference.confidence import LEAST_SPARE, Confidence
+from aopinn.inference.estimates import Estimates
+from aopinn.inference.result import Estimate
+from aopinn.likelihood.residuals import passes_through, residuals
+
+# The chance that one test warns of a model that is right. The outputs share it.
+_PATTERN_LEVEL, _DISPERSION_LEVEL = 0.005, 0.001
+# With fewer spare values than this, the noise is too uncertain for an interval to mean much.
+_FEW_SPARE = 2.5
+# A pattern cannot be shown in fewer rows, so there the share of the variance left is looked at.
+_FEW_ROWS, _MOST_UNEXPLAINED = 20, 0.5
+# In the optimiser's coordinates.
+_ON_BOUND = 1e-5
+# Enough to fit an exponential from the logs of the fitted values.
+_SCORING_STEPS = 12
+
+
+def require_estimable_noise(confidence: Confidence) -> None:
+    """A fit that passes through an output's few values has no noise there, and any likelihood."""
+    objective, best = confidence.objective, confidence.best
+    if confidence.exact or len(objective.noise) < 2:
+        return
+    for name, share in objective.by_output(best.values).items():
+        noise, count = objective.noise[name], len(objective.observed[name])
+        spare = count - confidence.laplace.share(share.information)
+        if noise.estimates_scale and noise.scale_option == "sigma" and spare < LEAST_SPARE:
+            raise InputError(
+                f"{objective.model.source}, [outputs] {name}: the fit can pass exactly through its "
+                f"{count} value{'s' * (count > 1)}, so their noise cannot be estimated. Give its "
+                f'{noise.scale_name}, as in {name} = {{ expr = "...", sigma = 0.1 }}.'
+            )
+
+
+def residual_warnings(confidence: Confidence) -> Iterator[str]:
+    objective, best = confidence.objective, confidence.best
+    if objective.rows < confidence.unknowns + _FEW_SPARE and confidence.scales:
+        yield (
+            f"There is too little data: {objective.rows} values for {confidence.unknowns:.0f} "
+            "unknowns leave next to nothing from which to learn the noise. Add rows, or give sigma."
+        )
+    for name, observed in objective.observed.items():
+        if passes_through(objective, best, name):
+            continue
+        noise, means, tests = objective.noise[name], best.means[name], len(objective.noise)
+        # Unlike the deviance, these have mean zero however small the counts are.
+        misfit = noise.misfit(observed, means, objective.least_noise)
+        scores = misfit.gradient / np.sqrt(misfit.information)
+        correlation = float(scores[1:] @ scores[:-1] / (scores @ scores + 1e-300))
+        if special.ndtr(-correlation * math.sqrt(len(scores))) < _PATTERN_LEVEL / tests:
+            yield (
+                f"The residuals of {name} follow a pattern (neighbours correlate by "
+                f"{correlation:.2f}): the model misses something in the data, or the errors are "
+                "not independent. The intervals are then too narrow."
+            )
+        elif noise.estimates_scale and _explains_little(observed, means):
+            yield (
+                f"The fit explains less than half of the variation in {name}. Either the rest is "
+                "noise, or the model misses it: there are too few values to tell."
+            )
+        spare = len(observed) * (1 - confidence.unknowns / objective.rows)
+        # For small counts either sum can be too large by chance, but not both.
+        squares = min(float(r @ r) for r in (scores, residuals(objective, best, name)))
+        too_wide = spare >= 1 and special.chdtrc(spare, squares) < _DISPERSION_LEVEL / tests
+        if too_wide and not noise.estimates_scale:
+            yield (
+                f"{name} is overdispersed: it scatters {math.sqrt(squares / spare):.1f} times as "
+                f"widely as its noise allows, so the intervals are too narrow. {noise.wider}."
+            )
+
+
+def _explains_little(observed: Array, means: Array) -> bool:
+    """An output that the model holds constant has no variation to explain."""
+    changes = np.ptp(means) > 1e-9 * np.abs(means).max()
+    unexplained = np.mean((observed - means) ** 2) > _MOST_UNEXPLAINED * observed.var() > 0
+    return bool(len(observed) < _FEW_ROWS and changes and unexplained)
+
+
+def estimate_warnings(estimates: Estimates) -> Iterator[str]:
+    confidence, found, unsettled = estimates.confidence, estimates.spanning, estimates.unsettled
+    if not math.isfinite(confidence.threshold):
+        return
+    blocks = {block.label: block for block in confidence.objective.space.scalars}
+    coordinates = confidence.laplace.coordinates
+    distances = np.abs(np.array(coordinates.box) - coordinates.of(confidence.best.values))
+    unbounded, touching, vague = [], [], []
+    for k, (label, estimate) in enumerate(found.items()):
+        if estimate.identifiable is False or estimate.estimate is None:
+            continue
+        block = blocks.get(label)
+        bounds = block.bounds if block else (-math.inf, math.inf)
+        ends = [s for s in (0, 1) if estimate.interval[s] is None and (label, s) not in unsettled]
+        if len(ends) == 2:
+            unbounded.append(label)
+        elif ends and not math.isfinite(bounds[ends[0]]):
+            unbounded.append(f"{label} from {('below', 'above')[ends[0]]}")
+        # A state may well start empty.
+        elif ends and block and not (block.role == "initial" and bounds[ends[0]] == 0):
+            if distances[ends[0], k] < _ON_BOUND:
+                yield f"The estimate of {label} lies on its bound, {bounds[ends[0]]:g}."
+            else:
+                touching.append(f"{label} from {bounds[ends[0]]:g}")
+        vague += [label] * bool(block and block.role == "parameter" and _is_vague(estimate))
+    if unbounded:
+        yield f"These data do not bound {', '.join(unbounded)}."
+    if touching:
+        yield f"These data cannot tell {', nor '.join(touching)}."
+    if unsettled:
+        ends_named = (f"{('lower', 'upper')[s]} end of {label}" for label, s in sorted(unsettled))
+        yield (
+            f"The profile could not be followed to the {', the '.join(ends_named)}. Such an end is "
+            "left empty, although the data may well fix it. More effort (--effort 3) may settle it."
+        )
+    if len(vague) > 1 and all(_is_early_growth(confidence, y) for y in confidence.best.means):
+        yield (
+            "The data show only early growth, at a nearly constant rate. That fixes the rate, but "
+            f"not {', '.join(vague)} separately, nor when the growth will slow."
+        )
+
+
+def _is_vague(estimate: Estimate) -> bool:
+    low, high = estimate.interval
+    return low is None or high is None or high - low > abs(estimate.estimate or 0.0)
+
+
+def _is_early_growth(confidence: Confidence, name: str) -> bool:
+    """Whether an exponential that more than doubles suits an output as well as the fit does."""
+    objective, fitted = confidence.objective, confidence.best.means[name]
+    observed, noise = objective.observed[name], objective.noise[name]
+    times = np.concatenate(
+        [e.series[name].times for e in objective.experiments if name in e.series]
+    )
+    if fitted.min() <= 0 or not np.ptp(times):
+        return False
+    design = np.column_stack([np.ones(len(times)), (times - times.min()) / np.ptp(times)])
+    logs = np.linalg.lstsq(design, np.log(fitted))[0]
+    for _ in range(_SCORING_STEPS):
+        means = np.exp(design @ logs)
+        misfit, jacobian = noise.misfit(observed, means, objective.least_noise), design.T * means
+        information = (jacobian * misfit.information) @ jacobian.T
+        if not np.isfinite(information).all():
+            return False
+        logs -= np.clip(np.linalg.pinv(information) @ jacobian @ misfit.gradient, -1, 1)
+    deviance = 2 * (misfit.cost - noise.misfit(observed, fitted, objective.least_noise).cost)
+    return bool(logs[1] > math.log(2) and deviance < confidence.threshold)

@@ -1,0 +1,230 @@
+"""Following the profile likelihood of a quantity in one direction (Raue et al. 2009)."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+
+from aopinn.arrays import Array
+from aopinn.errors import IntegrationError
+from aopinn.inference.confidence import Confidence
+from aopinn.inference.quantities import Quantity
+from aopinn.likelihood.laplace import Laplace
+from aopinn.likelihood.objective import Evaluation, Quadratic
+from aopinn.likelihood.optimiser import converge, minimise
+
+# An end is open if the quantity can leave both its estimate and its size this far behind.
+FARTHEST_FACTOR = 1e4
+# Positions are logs of the quantity, or asinh where it may change sign.
+_FIRST_STEP, _LONGEST_STEP, _GROWTH = 0.7, 4.0, 2.5
+_MOST_NODES = 70
+# Heights are roots of the deviance, which is nearly linear in the position. The last step starts
+# this near the threshold, so that it stays in its valley, and ends within the second distance.
+_APPROACH, _AT_THRESHOLD = 0.3, 0.01
+# A bracket of this share of the interval's side is an end, even where the profile jumps.
+_NARROW = 1e-3
+# The spring gives by this share of a step under a force that costs half a unit of likelihood.
+_SLACK = 0.03
+# A step that gains less than this share of its length was held back.
+_HELD = 0.05
+_TOLERANCE, _STEPS = 1e-3, 40
+
+
+class End(Enum):
+    CROSSED = auto()
+    OPEN = auto()
+    UNSETTLED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class ProfilePoint:
+    position: float
+    height: float
+    point: Evaluation
+    # Whether the other unknowns are at their best. If not, the profile may lie lower.
+    converged: bool = True
+    # How far from its starting node it was reached.
+    reach: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Sprung(Quadratic):
+    point: Evaluation
+
+
+@dataclass(eq=False)
+class Side:
+    """One side of one interval. Positions grow outwards."""
+
+    quantity: Quantity
+    sign: float
+    confidence: Confidence
+    cost: Callable[[Array], Evaluation]
+    # The optimum that the interval is around.
+    centre: Evaluation
+    linear_range: float
+    end: End = End.UNSETTLED
+    # The position of the end, or the farthest one known to lie inside.
+    frontier: float = -math.inf
+    nodes: list[ProfilePoint] = field(default_factory=list)
+
+    @property
+    def goal(self) -> float:
+        return math.sqrt(self.confidence.threshold)
+
+    @property
+    def value(self) -> float | None:
+        crossed = self.end is End.CROSSED
+        return self.sign * self.linear_range * math.sinh(self.frontier) if crossed else None
+
+    def positions(self, values: Array) -> Array:
+        return self.sign * np.arcsinh(values / self.linear_range)
+
+    def locate(self, unknowns: Array) -> tuple[float, Array]:
+        """The position of a point, and its gradient."""
+        value, gradient = self.quantity(unknowns)
+        if not math.isfinite(value + gradient.sum()):
+            raise IntegrationError(f"{self.quantity.label} is not finite")
+        position = self.sign * math.asinh(value / self.linear_range)
+        return position, self.sign * gradient / math.hypot(value, self.linear_range)
+
+    def node(self, point: Evaluation, converged: bool = True, reach: float = 0.0) -> ProfilePoint:
+        height = math.sqrt(self.confidence.deviance(point))
+        return ProfilePoint(self.locate(point.values)[0], height, point, converged, reach)
+
+    @property
+    def limit(self) -> float:
+        """The position at which the side counts as open."""
+        quantity = self.quantity
+        magnitudes = [m for m in (abs(quantity(self.centre.values)[0]), quantity.size) if m] or [1]
+        bound = self.sign * quantity.bounds[self.sign > 0]
+        one_signed = quantity.bounds[0] >= 0 or quantity.bounds[1] <= 0
+        if one_signed and bound <= 0:
+            farthest = -min(magnitudes) / FARTHEST_FACTOR
+        else:
+            farthest = max(magnitudes) * FARTHEST_FACTOR
+        return math.asinh(min(farthest, bound) / self.linear_range)
+
+    def walk(self, start: Evaluation, exhausted: Callable[[], bool]) -> None:
+        """Go outwards from a point inside the region, by secants, until the end is known."""
+        goal, limit, origin = self.goal, self.limit, self.locate(self.centre.values)[0]
+        inner, before, outer = self.node(start), None, None
+        error = float(Laplace(self.confidence.objective.space, start).errors(self._slope(inner)))
+        step = min(max(goal - _APPROACH - inner.height, _APPROACH) * error, _FIRST_STEP)
+        self.end, self.frontier, stalls = End.UNSETTLED, inner.position, 0
+        for _ in range(_MOST_NODES):
+            if inner.position >= limit - 1e-9 or not step > 0:
+                self.end = End.OPEN
+                return
+            if exhausted() or stalls > 3:
+                return
+            step = min(step, limit - inner.position)
+            node = self.pull(inner, before, inner.position + step)
+            self.nodes.append(node)
+            near = goal - inner.height < 2 * _APPROACH and node.height > inner.height
+            if near and node.converged and abs(node.height - goal) < _AT_THRESHOLD:
+                self.end, self.frontier = End.CROSSED, min(_crossing(inner, node, goal), limit)
+                return
+            if node.position - inner.position < _HELD * step and node.height <= goal:
+                # A bound, or a limit of the model, holds the quantity back.
+                if node.converged and not outer:
+                    self.end = End.OPEN
+                    return
+                step, stalls = step / 4, stalls + 1
+                continue
+            if node.height > goal:
+                outer = node
+            else:
+                before, inner, self.frontier = inner, node, node.position
+                outer = outer if outer and outer.position > inner.position else None
+            if not outer:
+                step = self._next_step(before, inner, step)
+                continue
+            gap = outer.position - inner.position
+            if outer.reach > 8 * gap > 0:
+                # Reached from afar, it may lie above the profile. Go there again from here.
+                step, outer = 1.1 * gap, None
+            elif gap < _NARROW * (inner.position - origin):
+                if outer.converged:
+                    self.end = End.CROSSED
+                    return
+                step, stalls, outer = max(step, 4 * gap), stalls + 1, None
+            else:
+                secant = _crossing(inner, outer, self._aim(inner)) - inner.position
+                step = min(max(secant, 0.15 * gap), 0.95 * gap)
+
+    def _slope(self, node: ProfilePoint) -> Array:
+        return self.locate(node.point.values)[1]
+
+    def _aim(self, inner: ProfilePoint) -> float:
+        return self.goal - _APPROACH * (self.goal - inner.height >= 2 * _APPROACH)
+
+    def _next_step(self, before: ProfilePoint | None, inner: ProfilePoint, step: float) -> float:
+        longest = min(_GROWTH * step, _LONGEST_STEP)
+        if before is None or inner.height <= before.height:
+            return longest
+        secant = _crossing(before, inner, self._aim(inner)) - inner.position
+        return min(max(secant, _NARROW * step), longest)
+
+    def pull(self, inner: ProfilePoint, before: ProfilePoint | None, target: float) -> ProfilePoint:
+        """The best fit with a spring that draws the position to `target`.
+
+        Wherever the spring comes to rest, that point lies exactly on the profile.
+        """
+        space, step = self.confidence.objective.space, abs(target - inner.position)
+        error = float(self.confidence.laplace.errors(self.locate(self.confidence.best.values)[1]))
+        # A very short step needs no stiffer spring than the profile's own slope asks for.
+        slack = _SLACK * min(max(step, 0.03 * min(error, _FIRST_STEP)), 1.0)
+
+        def sprung(point: Evaluation) -> _Sprung:
+            position, gradient = self.locate(point.values)
+            stretch, gradient = (position - target) / slack, gradient / slack
+            return _Sprung(
+                point.values,
+                point.cost + stretch**2 / 2,
+                point.gradient + stretch * gradient,
+                point.information + gradient * gradient[:, None],
+                point,
+            )
+
+        def cost(values: Array) -> _Sprung:
+            return sprung(self.cost(values))
+
+        start = sprung(inner.point)
+        for guess in self._guesses(inner, before, target, start):
+            if start.cost > self.confidence.best.cost + self.confidence.threshold:
+                with suppress(IntegrationError):
+                    start = min(start, cost(guess), key=lambda point: point.cost)
+        rest = minimise(cost, start, space, tolerance=_TOLERANCE, steps=_STEPS)
+        if not rest.converged and self.node(rest.point.point).height > self.goal - _APPROACH:
+            rest = converge(cost, rest.point, space, tolerance=10 * _TOLERANCE, steps=_STEPS)
+        return self.node(rest.point.point, rest.converged, step)
+
+    def _guesses(
+        self, inner: ProfilePoint, before: ProfilePoint | None, target: float, sprung: Quadratic
+    ) -> list[Array]:
+        """Straight on, in logs and in plain values: a ridge may keep a product or a sum."""
+        space, here = self.confidence.objective.space, inner.point.values
+        coordinates = space.coordinates(here, sprung.information)
+        position, step = coordinates.of(here), target - inner.position
+        if before:
+            share = step / (inner.position - before.position)
+            plain = share * (here - before.point.values)
+            move = share * (position - coordinates.of(before.point.values))
+        else:
+            gradient = self._slope(inner)
+            direction = Laplace(space, inner.point).covariance @ gradient
+            plain = direction * step / (direction @ gradient + 1e-300)
+            move = plain / coordinates.derivatives(position)
+        move = np.clip(move, -2 * _LONGEST_STEP, 2 * _LONGEST_STEP)
+        return [
+            coordinates.values(position + move),
+            coordinates.values(coordinates.of(here + plain)),
+        ]
+
+
+def _crossing(a: ProfilePoint, b: ProfilePoint, height: float) -> float:
+    return a.position + (height - a.height) * (b.position - a.position) / (b.height - a.height)

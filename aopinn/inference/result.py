@@ -1,0 +1,91 @@
+"""What a fit finds, as plain data that JSON can hold."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from aopinn.search.result import Search
+
+Interval = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value with its 95% profile-likelihood interval; an end that the data leave open is None."""
+
+    estimate: float | None
+    interval: Interval = (None, None)
+    identifiable: bool | None = None
+    # Pairs of a value and twice the drop in log-likelihood there, sorted by value.
+    profile: list[tuple[float, float]] = field(default_factory=list, repr=False)
+
+
+@dataclass(frozen=True)
+class Band:
+    """A curve with a pointwise 95% band, which is None where the data do not bound it."""
+
+    estimate: list[float | None]
+    lower: list[float | None]
+    upper: list[float | None]
+
+
+@dataclass(frozen=True)
+class OutputFit:
+    """One output as the likelihood saw it: for a running total, its increments."""
+
+    times: list[float]
+    observed: list[float]
+    fitted: list[float]
+    # Standard normal if the model and its noise are right.
+    residuals: list[float]
+    noise: str
+    # The standard deviation (of the log, for lognormal), or the k of variance mu + mu**2/k.
+    scale: float | None
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The solution on a fine grid, for figures, to the end of the forecast if there is one.
+
+    An incidence or cumulative output is its integral over the usual reporting period before each
+    time, so that it passes through the fitted counts.
+    """
+
+    times: list[float]
+    states: dict[str, Band]
+    outputs: dict[str, Band]
+    varying: dict[str, Band]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Future measurements with 95% prediction intervals: for a running total, its increments."""
+
+    times: list[float]
+    outputs: dict[str, Band]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Everything that a fit reports. `reason` explains the status."""
+
+    status: Literal["converged", "failed"]
+    reason: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    log_likelihood: float | None = None
+    aic: float | None = None
+    parameters: dict[str, Estimate] = field(default_factory=dict)
+    # The unknown initial values.
+    initial: dict[str, Estimate] = field(default_factory=dict)
+    derived: dict[str, Estimate] = field(default_factory=dict)
+    # Where the profile of a 95% interval ends, on the scale of `Estimate.profile`.
+    profile_threshold: float | None = field(default=None, repr=False)
+    times: list[float] = field(default_factory=list, repr=False)
+    states: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    # Varying parameters, and the derived quantities that follow time.
+    varying: dict[str, Band] = field(default_factory=dict, repr=False)
+    outputs: dict[str, OutputFit] = field(default_factory=dict, repr=False)
+    curves: Curves | None = field(default=None, repr=False)
+    forecast: Forecast | None = field(default=None, repr=False)
+    # Other optima that the data cannot reject, by name; the initial value of S is "S(0)".
+    alternatives: list[dict[str, float]] = field(default_factory=list)
+    search: Search = field(default_factory=Search)

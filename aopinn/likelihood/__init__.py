@@ -1,0 +1,1 @@
+"""Unknowns, noise, priors, the objective, and the local optimiser."""

@@ -1,0 +1,44 @@
+"""What the residuals of a fit show."""
+
+import numpy as np
+from scipy import special
+
+from aopinn.arrays import Array
+from aopinn.likelihood.objective import Evaluation, Objective
+
+# Errors below this share of an output are the solver's.
+_EXACT = 1e-6
+# The test for a pattern looks this many rows apart at most, and has this many rows for each lag.
+_LAGS = 5
+
+
+def residuals(objective: Objective, point: Evaluation, name: str) -> Array:
+    observed = objective.observed[name]
+    return objective.noise[name].residuals(observed, point.means[name], point.scales[name])
+
+
+def passes_through(objective: Objective, point: Evaluation, name: str) -> bool:
+    observed = objective.observed[name]
+    allowed = max(_EXACT, objective.least_noise) * (np.abs(observed).max() or 1)
+    return bool(np.abs(observed - point.means[name]).max() <= allowed)
+
+
+def is_exact(objective: Objective, point: Evaluation) -> bool:
+    """Whether the data have no noise, so that the estimated noise is integration error."""
+    estimated = any(noise.estimates_scale for noise in objective.noise.values())
+    return estimated and all(passes_through(objective, point, name) for name in objective.noise)
+
+
+def same_means(a: Evaluation, b: Evaluation) -> bool:
+    """Whether two fits differ by no more than the solver's error."""
+    return all(
+        np.abs(a.means[name] - means).max() <= _EXACT * np.abs(means).max()
+        for name, means in b.means.items()
+    )
+
+
+def whiteness(values: Array) -> float:
+    """The p-value of Ljung and Box (1978), whose test also sees a misfit that oscillates."""
+    count, lags = len(values), range(1, min(len(values) // _LAGS, _LAGS) + 1)
+    terms = [(values[k:] @ values[:-k] / (values @ values)) ** 2 / (count - k) for k in lags]
+    return float(special.chdtrc(len(lags), count * (count + 2) * sum(terms))) if lags else 1.0

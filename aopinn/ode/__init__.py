@@ -1,0 +1,1 @@
+"""A model compiled to machine code, and solved with its sensitivities."""

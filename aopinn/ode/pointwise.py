@@ -1,0 +1,165 @@
+"""Expressions and their partial derivatives as machine code, by forward differentiation."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import sympy
+
+from aopinn.arrays import Array
+from aopinn.model.definition import Model
+from aopinn.ode.forms import Positive, arguments, numeric_form
+from aopinn.ode.jit import ADDRESS, WHOLE, Code, MachineCode, Memory, Value, new_module
+
+# What the argument of a root or logarithm is raised to, so that derivatives stay finite at zero.
+_SMALLEST_POSITIVE = 1e-100
+# A solver may step this far below zero on the way to it. Further down is the model's fault.
+_LARGEST_OVERSHOOT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _Dual:
+    """A value, and the partial derivatives that are not zero, by the index of the argument."""
+
+    value: Value
+    partials: dict[int, Value]
+
+    def chained(self, value: Value, derivative: Callable[[], Value]) -> "_Dual":
+        factor = derivative() if self.partials else value
+        return _Dual(value, {k: factor * partial for k, partial in self.partials.items()})
+
+    def __add__(self, other: "_Dual") -> "_Dual":
+        return _Dual(self.value + other.value, _summed(self.partials, other.partials))
+
+    def __mul__(self, other: "_Dual") -> "_Dual":
+        left = {k: partial * other.value for k, partial in self.partials.items()}
+        right = {k: partial * self.value for k, partial in other.partials.items()}
+        return _Dual(self.value * other.value, _summed(left, right))
+
+
+def _summed(a: dict[int, Value], b: dict[int, Value]) -> dict[int, Value]:
+    return a | {k: a[k] + partial if k in a else partial for k, partial in b.items()}
+
+
+class _Translator:
+    """Emits each distinct subexpression once."""
+
+    def __init__(self, code: Code, point: Memory, symbols: Sequence[sympy.Symbol], varied: range):
+        self._code, self._point, self._varied = code, point, varied
+        self._index = {symbol: k for k, symbol in enumerate(symbols)}
+        self._emitted: dict[sympy.Expr, _Dual] = {}
+
+    def __call__(self, expr: sympy.Expr) -> _Dual:
+        if expr not in self._emitted:
+            self._emitted[expr] = self._emit(expr)
+        return self._emitted[expr]
+
+    def _emit(self, expr: sympy.Expr) -> _Dual:
+        code = self._code
+        if expr.is_Symbol:
+            k = self._index[expr]
+            return _Dual(self._point[k], {k: code.constant(1)} if k in self._varied else {})
+        if expr.is_number:
+            return _Dual(code.constant(float(expr) if expr.is_real else math.nan), {})
+        if expr.is_Add or expr.is_Mul:
+            return reduce(_Dual.__add__ if expr.is_Add else _Dual.__mul__, map(self, expr.args))
+        if expr.is_Pow:
+            return self._power(self(expr.base), expr.exp)
+        return self._function(expr.func, self(expr.args[0]))
+
+    def _power(self, base: _Dual, exponent: sympy.Expr) -> _Dual:
+        code, x = self._code, base.value
+        if exponent.is_Integer:
+            n = int(exponent)
+            root = x if n > 0 else 1.0 / x
+            value = _whole_power(root, abs(n))
+            return base.chained(value, lambda: n * _whole_power(root, abs(n - 1)))
+        power = self(exponent)
+        half = exponent == sympy.S.Half
+        value = code.maths("sqrt", x) if half else code.maths("pow", x, power.value)
+        by_base = base.chained(value, lambda: power.value * value / x)
+        by_exponent = power.chained(value, lambda: value * code.maths("log", x))
+        return _Dual(value, _summed(by_base.partials, by_exponent.partials))
+
+    def _function(self, function: type, argument: _Dual) -> _Dual:
+        code, x = self._code, argument.value
+        if function is Positive:
+            value = code.maximum(x, _SMALLEST_POSITIVE)
+            value = code.select(x >= -_LARGEST_OVERSHOOT, value, math.nan)
+            return argument.chained(value, lambda: code.select(x < 0, 0.0, 1.0))
+        derivatives: dict[type, tuple[str, Callable[[], Value]]] = {
+            sympy.exp: ("exp", lambda: value),
+            sympy.log: ("log", lambda: 1.0 / x),
+            sympy.sin: ("sin", lambda: code.maths("cos", x)),
+            sympy.cos: ("cos", lambda: -code.maths("sin", x)),
+            sympy.tanh: ("tanh", lambda: 1.0 - value * value),
+            sympy.Abs: ("fabs", lambda: code.select(x < 0, -1.0, 1.0)),
+        }
+        name, derivative = derivatives[function]
+        value = code.maths(name, x)
+        return argument.chained(value, derivative)
+
+
+def _whole_power(x: Value, n: int) -> Value:
+    if n < 2:
+        return x if n else x.code.constant(1)
+    square = _whole_power(x * x, n // 2)
+    return square * x if n % 2 else square
+
+
+class Function:
+    """Numeric forms of `symbols`, with their derivatives in those whose index is in `varied`.
+
+    The machine code takes points (point, symbol), their count, and a place for the results: at each
+    point the values, and then one derivative for each of `entries` (expression, symbol).
+    """
+
+    def __init__(
+        self,
+        symbols: Sequence[sympy.Symbol],
+        forms: Sequence[sympy.Expr],
+        varied: range,
+        *,
+        optimise: bool = False,
+    ) -> None:
+        code = Code(new_module(), "evaluate", [ADDRESS, WHOLE, ADDRESS])
+        points, count, results = code.arguments
+        with code.loop(count) as index:
+            translate = _Translator(code, points + index * len(symbols), symbols, varied)
+            duals = [translate(sympy.S.One * form) for form in forms]
+            entries = sorted((k, row) for row, dual in enumerate(duals) for k in dual.partials)
+            self.size = len(forms) + len(entries)
+            results += index * self.size
+            for row, dual in enumerate(duals):
+                results[row] = dual.value
+            for place, (k, row) in enumerate(entries, len(forms)):
+                # Where exp overflows below a line, a derivative that is zero comes out as 0*inf.
+                partial = duals[row].partials[k]
+                results[place] = code.select(partial.equals(partial), partial, 0.0)
+        code.give()
+        self.machine_code = MachineCode(code, optimise=optimise)
+        self.entries = np.array(entries, np.int64).reshape(-1, 2)[:, ::-1]
+        self._width, self._shape = len(symbols), (len(forms), len(varied))
+        self._places = self.entries[:, 0] * len(varied) + self.entries[:, 1] - varied.start
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Values (point, expression) and gradients (point, expression, varied symbol)."""
+        points, (forms, varied) = np.ascontiguousarray(points, float), self._shape
+        if points.shape[1:] != (self._width,):
+            raise ValueError(f"points of shape {points.shape} do not have {self._width} symbols")
+        results = np.empty((len(points), self.size))
+        self.machine_code.call(points.ctypes.data, len(points), results.ctypes.data)
+        gradients = np.zeros((len(points), forms * varied))
+        gradients[:, self._places] = results[:, forms:]
+        return results[:, :forms], gradients.reshape(len(points), forms, varied)
+
+
+class Pointwise(Function):
+    """Expressions of a model at its `arguments`, with derivatives in its states and unknowns."""
+
+    def __init__(self, model: Model, exprs: Sequence[sympy.Expr], *, optimise: bool = False):
+        self.forms = [numeric_form(model, expr) for expr in exprs]
+        varied = range(len(model.states) + len(model.unknown))
+        super().__init__(arguments(model), self.forms, varied, optimise=optimise)

@@ -1,0 +1,65 @@
+"""A solution at some times, with its derivatives in the unknowns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aopinn.arrays import Array
+from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.pointwise import Pointwise
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """Values, and their derivatives in the unknowns along one more axis."""
+
+    values: Array
+    jacobian: Array
+
+    def __getitem__(self, index: object) -> "Linearised":
+        return Linearised(self.values[index], self.jacobian[index])  # type: ignore[call-overload]
+
+    def __sub__(self, other: "Linearised") -> "Linearised":
+        return Linearised(self.values - other.values, self.jacobian - other.jacobian)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Each part is (time, quantity). `points` holds the model's `arguments`."""
+
+    compiled: CompiledModel
+    points: Array
+    states: Linearised
+    # The integrals since the start of the outputs that are counted over a period.
+    totals: Linearised
+    # The varying parameters, before their links.
+    levels: Linearised
+
+    @property
+    def times(self) -> Array:
+        return self.points[:, -1]
+
+    def evaluate(self, expressions: Pointwise) -> Linearised:
+        values, gradients = expressions(self.points)
+        states, levels = self.states.values.shape[1], self.levels.values.shape[1]
+        jacobian = gradients[:, :, :states] @ self.states.jacobian
+        if jacobian.shape[2]:
+            constants = gradients.shape[2] - states - levels
+            jacobian[:, :, :constants] += gradients[:, :, states : states + constants]
+            if levels:
+                jacobian += gradients[:, :, -levels:] @ self.levels.jacobian
+        return Linearised(values, jacobian)
+
+    def measure(self, rows: dict[str, tuple[Array, Array | None]]) -> dict[str, Linearised]:
+        """The means of outputs at their times, or integrated since the second of each pair."""
+        compiled, grid, means = self.compiled, self.times, {}
+        if any(since is None for _, since in rows.values()):
+            instants = self.evaluate(compiled.outputs)
+        for name, (times, since) in rows.items():
+            ends = np.searchsorted(grid, times)
+            if since is None:
+                means[name] = instants[ends, list(compiled.model.outputs).index(name)]
+            else:
+                total = self.totals[:, compiled.integrated.index(name)]
+                means[name] = total[ends] - total[np.searchsorted(grid, since)]
+        return means

@@ -1,0 +1,1 @@
+"""From no guess to the best fits."""

@@ -1,0 +1,58 @@
+"""The outputs as the network's loss sees them: on common times, with the noise made even."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from aopinn.arrays import Array
+from aopinn.pinn.loss import Measured
+from aopinn.search.problem import Problem
+from aopinn.search.smoothing import samples_of
+
+
+class Measurements:
+    """`raw` holds the data, and `smoothed` their Gaussian processes."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.times = np.unique(np.concatenate([s.times for s in problem.samples.values()]))
+        outputs = problem.model.outputs
+        self._counts = np.zeros((len(self.times), len(outputs)))
+        self._linear_range, spread = np.ones((2, len(outputs)))
+        for k, name in enumerate(outputs):
+            if (samples := problem.samples.get(name)) is None:
+                continue
+            largest = np.abs(samples.values).max() or 1.0
+            one_count = 1 / problem.series[name].usual_period
+            # Values are compared as asinh(value/range): plainly below the range, in logs above it.
+            self._linear_range[k] = outputs[name].noise_model.linear_range(
+                samples.values, one_count
+            )
+            levels = np.arcsinh(samples.values / self._linear_range[k])
+            spread[k] = max(2 * levels.std(), 0.01 * np.arcsinh(largest / self._linear_range[k]))
+            np.add.at(
+                self._counts[:, k], np.searchsorted(self.times, samples.times), samples.counts
+            )
+        weight = np.sqrt(self._counts / np.maximum(self._counts.sum(axis=0), 1)) / spread
+        data = self._levels({name: samples.values for name, samples in problem.samples.items()})
+        self.raw = Measured(problem.signals(self.times), data, weight, self._linear_range)
+        medians = {
+            name: np.median(problem.smooths[name].derivatives(samples.times, 0)[0], axis=0)
+            for name, samples in problem.samples.items()
+        }
+        self.smoothed = self.raw._replace(values=self._levels(medians))
+
+    def _levels(self, values: Mapping[str, Array]) -> Array:
+        sums = np.zeros_like(self._counts)
+        for k, name in enumerate(self.problem.model.outputs):
+            if samples := self.problem.samples.get(name):
+                levels = samples.counts * np.arcsinh(values[name] / self._linear_range[k])
+                np.add.at(sums[:, k], np.searchsorted(self.times, samples.times), levels)
+        return sums / np.maximum(self._counts, 1)
+
+    def misfit(self, means: Mapping[str, Array]) -> float:
+        """The data's part of the loss, for a solution with these fitted values."""
+        series = self.problem.series
+        fitted = {y: samples_of(replace(series[y], values=means[y])).values for y in series}
+        return float(np.sum((self.raw.weight * (self._levels(fitted) - self.raw.values)) ** 2))

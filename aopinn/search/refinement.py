@@ -1,0 +1,100 @@
+"""Step 5: from one trial to a solution of the equations, by raising the weight of the physics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aopinn.arrays import Array
+from aopinn.likelihood.objective import Objective
+from aopinn.pinn.gauss_newton import NetworkFit
+from aopinn.search.mesh import collocation_points, mesh_error, refined_knots
+from aopinn.search.training import Collocation
+from aopinn.search.trials import Start
+
+# The weights of the physics and of the augmented data at first, then of the physics alone. With
+# weaker physics the network follows the noise, and the parameters are fitted to its derivatives.
+_AUGMENTED = (1.0, 0.03)
+_PHYSICS = (1.0, 3.0, 10.0, 30.0)
+_STEPS = 15
+_REMESHES = 3
+# The share of the loss that may be due to lack of resolution.
+_MESH_ERROR = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """The unknowns that the network ends at, its states (time, state), and its misfit."""
+
+    values: Array
+    times: Array
+    states: Array
+    misfit: float
+
+
+class Refiner:
+    """Refines trials, and drops one whose misfit passes a ceiling."""
+
+    def __init__(self, objective: Objective, most_knots: int) -> None:
+        self._objective, self._most_knots = objective, most_knots
+
+    def __call__(self, start: Start, ceiling: float) -> Refined | None:
+        collocation, trained = start.collocation, start.trained
+        collocation, kernel = _rebuilt(collocation, trained.kernel, collocation.network.knots)
+        free = np.ones(len(trained.parameters), bool)
+        targets = collocation.targets(trained.parameters, start.varying, start.branch)
+        trained = collocation.train(kernel, trained.parameters, targets, _AUGMENTED, free, _STEPS)
+        knots: Array | None = collocation.network.knots
+        for physics in _PHYSICS:
+            for _ in range(_REMESHES):
+                if not np.isfinite(trained.loss):
+                    return None
+                kernel, parameters = trained.kernel, trained.parameters
+                if knots is not None:
+                    collocation, kernel = _rebuilt(collocation, kernel, knots)
+                trained = collocation.train(kernel, parameters, None, (physics, 0.0), free, _STEPS)
+                knots = self._finer(collocation, trained)
+                if knots is None:
+                    break
+            # Stronger physics only raises the misfit, though a finer mesh may still lower it.
+            allowed = ceiling if knots is None else 4 * ceiling
+            if not (np.isfinite(trained.loss) and trained.misfit <= allowed):
+                return None
+            # On a mesh that cannot grow, stronger physics would only fit the mesh's own error.
+            if physics > 1 and mesh_error(trained.physics).sum() > 5 * _MESH_ERROR * trained.loss:
+                break
+        times = collocation.network.knots
+        states = collocation.as_states(collocation.curves(trained.kernel, times))
+        return Refined(
+            self._unknowns(collocation, trained, states[0]), times, states, trained.misfit
+        )
+
+    def _finer(self, collocation: Collocation, trained: NetworkFit) -> Array | None:
+        if not np.isfinite(trained.loss):
+            return None
+        allowed = _MESH_ERROR * max(trained.loss, 1e-5)
+        return refined_knots(collocation.network.knots, trained.physics, allowed, self._most_knots)
+
+    def _unknowns(self, collocation: Collocation, trained: NetworkFit, first: Array) -> Array:
+        problem, model = collocation.problem, collocation.problem.model
+        values, kernel = list(trained.parameters), trained.kernel
+        for state in model.free_initial:
+            k, (low, high) = model.states.index(state), problem.bounds(state)
+            # An amount that starts at exactly zero may stay there, with no gradient to move it.
+            value = 1e-3 * collocation.linear_range[k] if low == 0 >= first[k] else first[k]
+            values.append(np.clip(value, low, high))
+        if spline := self._objective.space.spline(problem.experiment.name):
+            times = np.linspace(*problem.span, 4 * spline.size)
+            levels = np.clip(collocation.curves(kernel, times)[:, len(model.states) :], -39, 39)
+            values += list(spline.coefficients(times, levels).T.ravel())
+        return np.array(values)
+
+
+def _rebuilt(old: Collocation, kernel: Array, knots: Array) -> tuple[Collocation, Array]:
+    """The same curves on new knots, with each state's size taken from its reconstruction."""
+    times = collocation_points(knots)[0]
+    curves = old.curves(kernel, times)
+    states = old.as_states(curves)
+    sizes = np.clip(np.abs(states).max(axis=0), old.sizes / 10, old.sizes * 1e3)
+    fresh = Collocation(old.layers, old.data, knots, sizes, old.linear_share)
+    curves[:, : len(sizes)] = np.arcsinh(states / fresh.linear_range)
+    return fresh, fresh.imitate(curves)

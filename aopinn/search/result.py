@@ -1,0 +1,24 @@
+"""What a search reports of itself, as plain data that JSON can hold."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One proposal of GP-BO and the network's loss there, None if the training diverged."""
+
+    parameters: dict[str, float]
+    loss: float | None
+
+
+@dataclass(frozen=True)
+class Search:
+    """The evidence that the fit is the best one."""
+
+    trials: list[Trial] = field(default_factory=list, repr=False)
+    # The states whose relations gave the network its targets.
+    augmented: list[str] = field(default_factory=list)
+    # The log-likelihood that each refined trial reached, None if it could not be integrated.
+    refined: list[float | None] = field(default_factory=list)
+    # How many of those reached the best value.
+    agreeing: int = 0

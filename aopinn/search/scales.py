@@ -1,0 +1,102 @@
+"""Step 2: the size of every state and parameter, from balancing the terms of the equations.
+
+In logs each term is linear in the sizes, so asking every term to be about state/tau, and every
+output about as large as its data, is one linear least-squares problem. It replaces guesses.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import sympy
+from scipy.optimize import lsq_linear
+
+from aopinn.arrays import Array
+from aopinn.model.definition import Model
+
+_MOST_TERMS = 40
+
+
+class _Balance:
+    """Equations `form . (logs of sizes, 1) = 0`, each with a weight."""
+
+    def __init__(self, names: list[str], given: Mapping[str, float]) -> None:
+        self._index = {name: k for k, name in enumerate(names)}
+        self._given = given
+        self.rows: list[Array] = []
+
+    def constant(self, size: float) -> Array:
+        return np.append(np.zeros(len(self._index)), math.log(size or 1.0))
+
+    def size_of(self, name: str) -> Array:
+        if name in self._given:
+            return self.constant(self._given[name])
+        return np.eye(len(self._index) + 1)[self._index[name]]
+
+    def equate(self, forms: list[Array], other: Array, weight: float) -> None:
+        self.rows += [weight * (form - other) for form in forms]
+
+    def terms(self, expr: sympy.Expr) -> list[Array]:
+        """The log of the size of each term that `expr` would have when multiplied out."""
+        if expr.is_number:
+            return [self.constant(abs(float(expr)))] if expr != 0 else []
+        if expr.is_Symbol:
+            return [self.size_of(expr.name)]
+        if expr.is_Add:
+            return [form for term in expr.args for form in self.terms(term)]
+        if expr.is_Mul:
+            products = itertools.product(*map(self.terms, expr.args))
+            return [np.sum(forms, axis=0) for forms in itertools.islice(products, _MOST_TERMS)]
+        if expr.is_Pow and expr.exp.is_number:
+            return [float(expr.exp) * self._whole(expr.base)]
+        if expr.is_Pow:
+            self.equate(self.terms(expr.exp), self.constant(1), 3.0)
+            return [self._whole(expr.base)]
+        # A function is of order one, and so is the argument at which it bends.
+        weight = 0.2 if isinstance(expr, sympy.log) else 0.7
+        self.equate(self.terms(expr.args[0]), self.constant(1), weight)
+        return [self.constant(1)]
+
+    def _whole(self, expr: sympy.Expr) -> Array:
+        """A sum that cannot be multiplied out, such as K + x below a line, has comparable parts."""
+        forms = self.terms(expr)
+        mean: Array = np.mean(forms, axis=0)
+        self.equate(forms, mean, 0.7)
+        return mean
+
+
+def balance(
+    model: Model, outputs: Mapping[str, float], given: Mapping[str, float], tau: float
+) -> dict[str, float]:
+    """Sizes of the states and unknown parameters. `given` has those of the inputs and of t."""
+    names = [*model.states, *model.unknown]
+    system = _Balance(names, given)
+
+    def terms(expr: sympy.Expr) -> list[Array]:
+        return system.terms(model.with_known_floats(expr))
+
+    for state, rate in model.equations.items():
+        system.equate(terms(rate), system.size_of(state) - system.constant(tau), 1.0)
+    for name, size in outputs.items():
+        forms = terms(model.outputs[name].expr)
+        system.equate(forms, system.constant(size), 10.0 if len(forms) == 1 else 2.0)
+    low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+    unset = {sympy.Symbol(state): sympy.S.Zero for state in model.free_initial}
+    for state, expr in model.initial.items():
+        start = model.with_known_floats(expr).xreplace(unset)
+        if start.is_number and start.is_finite and start != 0:
+            low[names.index(state)] = math.log(abs(float(start)))
+        else:
+            system.equate(terms(expr), system.size_of(state), 0.1)
+    for k, name in enumerate(names):
+        system.equate([system.size_of(name)], system.constant(1), 0.01)
+        unknown = model.unknown.get(name)
+        if bounds := unknown.bounds if unknown else model.initial_bounds.get(name):
+            if bounds[0] > 0 or bounds[1] < 0:
+                low[k] = math.log(min(map(abs, bounds)))
+            if unknown:
+                high[k] = math.log(max(map(abs, bounds))) + 1e-9
+    rows = np.array(system.rows)
+    logs = lsq_linear(rows[:, :-1], -rows[:, -1], (low, high), method="bvls").x
+    return dict(zip(names, np.exp(np.clip(logs, -300, 300)).tolist(), strict=True))
