@@ -1,17 +1,74 @@
-"""Linear algebra modulo a prime.
+"""Primes, and roots and linear algebra modulo one.
 
 A vector is one Python integer with a wide slot for each entry, so that a sum of scaled vectors
 runs at the speed of long multiplication and cannot overflow.
 """
 
-from collections.abc import Iterable
+import itertools
+import math
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
+from functools import lru_cache
 from operator import mul
+
+import sympy
 
 # Both are 4q + 1 with q prime (see `Point`), and just below a power of two (see `Space.trim`).
 LARGE_PRIME = 2**61 - 2595
 # Singular takes no prime above 2**31.
 SMALL_PRIME = 2**31 - 171
+# Points are drawn from a subgroup, whose order keeps at least this share of the prime's bits.
+_SUBGROUP_SHARE = 0.6
+# Beside i, the square root of 2 needs the 8th roots of unity, and that of 3 the 12th.
+_COFACTORS = (1, 2, 3, 6)
+_SIEVE = math.prod(sympy.primerange(200))
+
+
+def primes_with_turn(turn: int, bits: int) -> Iterator[int]:
+    """Primes m*q + 1 just below 2**bits, with q prime and m a small multiple of the even `turn`."""
+
+    def primes(cofactor: int) -> Iterator[int]:
+        top = (2**bits - 2) // cofactor
+        for order in range(top - 1 | 1, top - top // 8, -2):
+            prime = cofactor * order + 1
+            if (
+                math.gcd(order * prime, _SIEVE) == 1
+                and sympy.isprime(order)
+                and sympy.isprime(prime)
+            ):
+                yield prime
+
+    cofactors = [turn * k for k in _COFACTORS] if turn > 2 else [turn]
+    streams = [primes(m) for m in cofactors if m < 2 ** (bits * (1 - _SUBGROUP_SHARE))]
+    return itertools.chain.from_iterable(zip(*streams, strict=False))
+
+
+@lru_cache
+def subgroup_order(prime: int) -> int:
+    """The largest prime order of a group of residues."""
+    return int(max(sympy.primefactors(prime - 1)))
+
+
+@lru_cache
+def root_of_unity(order: int, prime: int) -> int:
+    """The residue that stands for exp(2*pi*i/order). `order` must divide prime - 1."""
+    return pow(int(sympy.primitive_root(prime)), (prime - 1) // order, prime)
+
+
+def has_roots(value: int, index: int, prime: int) -> bool:
+    """Whether the order of `value` is prime to `index`, so that `root` holds for it."""
+    return pow(value, _prime_to(index, prime - 1), prime) == 1
+
+
+def root(value: int, index: int, prime: int) -> int:
+    """The root that is a power of `value`. Unless `has_roots`, the result is no root."""
+    return pow(value, pow(index, -1, _prime_to(index, prime - 1)), prime)
+
+
+def _prime_to(index: int, number: int) -> int:
+    while (common := math.gcd(number, index)) > 1:
+        number //= common
+    return number
 
 
 class Space:
@@ -23,6 +80,12 @@ class Space:
         self._excess = 2**self._bits - prime
         self._bytes = (2 * self._bits + 29) // 8
         self._width = 8 * self._bytes
+        self._folds, bound = 0, 2**self._width
+        while bound >= 2 * prime:
+            self._folds, bound = (
+                self._folds + 1,
+                2**self._bits + self._excess * (bound >> self._bits),
+            )
         ones = self.pack([1] * size)
         self._low = ones * (2**self._bits - 1)
         self._high = ones * (2 ** (self._width - self._bits) - 1)
@@ -35,7 +98,7 @@ class Space:
 
     def trim(self, vector: int) -> int:
         """An equal vector whose entries are below twice the prime."""
-        for _ in range(3):
+        for _ in range(self._folds):
             vector = (vector & self._low) + self._excess * (vector >> self._bits & self._high)
         return vector
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import sympy
 
+from aopinn.analysis.identities import suited_point
 from aopinn.analysis.point import Point
 from aopinn.analysis.rank import Question, RankTest, is_regular, put_in, start_symbol
 from aopinn.errors import InputError
@@ -36,7 +37,7 @@ def check_size(model: Model) -> None:
 
 
 def answer(model: Model, question: Question, point: Point, deadline: float) -> LocalAnswer:
-    """Run the rank test.
+    """Run the rank test, with the seed of `point` and a prime that suits the constants.
 
     Where a given start has no power series (sqrt(x) or x**n at x = 0), a yes must hold with that
     start unknown, and a no with a known start nearby. Anything between is undecided.
@@ -44,7 +45,7 @@ def answer(model: Model, question: Question, point: Point, deadline: float) -> L
     singular = _singular_starts(model, question, point)
     freed = question.freed(singular, known=False)
     regular = {n: q for n, q in question.quantities.items() if _has_series(freed, point, q)}
-    test = RankTest(replace(freed, quantities=regular), point, deadline)
+    test = _test(replace(freed, quantities=regular), point, deadline)
     verdicts = {
         name: test.determined(name) if name in regular else None for name in freed.quantities
     }
@@ -53,13 +54,17 @@ def answer(model: Model, question: Question, point: Point, deadline: float) -> L
         verdicts.update(dict.fromkeys(doubted))
         for nearby in _nearby(question, singular, point) if doubted else ():
             asked = {name: q for name, q in doubted.items() if _has_series(nearby, point, q)}
-            hopeful = RankTest(replace(nearby, quantities=asked), point, deadline)
+            hopeful = _test(replace(nearby, quantities=asked), point, deadline)
             verdicts.update({name: False for name in asked if hopeful.determined(name) is False})
     # A derived quantity without a series, such as S/R at R = 0, is known if its parts are.
     for name in question.quantities.keys() - regular.keys():
         parts = question.quantities[name].free_symbols
         verdicts[name] = all(verdicts.get(symbol.name, True) for symbol in parts) or None
     return LocalAnswer(verdicts, test, tuple(state.name for state in singular))
+
+
+def _test(question: Question, point: Point, deadline: float) -> RankTest:
+    return RankTest(question, suited_point(point, question.parts()), deadline)
 
 
 def _nearby(question: Question, singular: list[sympy.Symbol], point: Point) -> Iterator[Question]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import sympy
 
 from aopinn.analysis.field import Span
+from aopinn.analysis.identities import irrational_parts, is_faithful, settle, suited_point
 from aopinn.analysis.point import Point
 from aopinn.analysis.series import Expansion
 from aopinn.model.definition import TIME, Model, derivative_symbol
@@ -41,6 +42,12 @@ class Question:
     def generic(self) -> bool:
         """Whether every state starts at a value of its own that is free of constraints."""
         return all(value == start_symbol(state.name) for state, value in self.start.items())
+
+    def parts(self, *more: sympy.Expr) -> tuple[sympy.Expr, ...]:
+        """The functions and fractional powers that have to be evaluated at the start."""
+        tables = (self.equations, self.outputs, self.quantities)
+        inner = irrational_parts([*(expr for table in tables for expr in table.values()), *more])
+        return irrational_parts([*(p.xreplace(self.start) for p in inner), *self.start.values()])
 
     def freed(self, states: Iterable[sympy.Symbol], *, known: bool) -> "Question":
         """The same question when `states` start at generic values."""
@@ -99,10 +106,15 @@ def identifiability(model: Model) -> Question:
 
 
 class RankTest:
-    """The answer to a `Question` at one point. A singular start raises `ZeroDivisionError`."""
+    """The answer to a `Question` at one point. A singular start raises `ZeroDivisionError`.
+
+    The point keeps its prime, but is settled if it is unused. Unless it is then `faithful` to the
+    relations between constants and roots, the test is not `complete`, and decides nothing.
+    """
 
     def __init__(self, question: Question, point: Point, deadline: float) -> None:
         self.question = question
+        settle(point, question.parts())
         size = len(question.unknowns) + len(question.equations)
         # An unknown function brings an unknown at each order, so its rank never settles. Only
         # the first `depth` coefficients of a quantity are then tested, against many more.
@@ -124,7 +136,9 @@ class RankTest:
         self.span = Span(self.expansion.space)
         # The outputs and orders of the coefficients that raised the rank.
         self.raising: list[tuple[str, int]] = []
-        self.complete = self._grow(deadline)
+        finished = self._grow(deadline)
+        self.faithful = is_faithful(point)
+        self.complete = finished and self.faithful
 
     def _grow(self, deadline: float) -> bool:
         while True:
@@ -157,6 +171,8 @@ class RankTest:
         return self.expansion.space.trim(total)
 
     def determined(self, name: str) -> bool | None:
+        if not self.faithful:
+            return None
         inside = self.gradient(name) in self.span
         if self.complete:
             return inside
@@ -165,13 +181,13 @@ class RankTest:
 
     def error_probability(self) -> float:
         """A Schwartz-Zippel bound on the chance that the point gave any wrong verdict."""
-        question, space = self.question, self.expansion.space
+        question, point = self.question, self.expansion.point
         parts = (question.equations, question.outputs, question.quantities)
         top, bottom = _degrees(sympy.Tuple(*(expr for part in parts for expr in part.values())))
         of_start = max(1, sum(_degrees(sympy.Tuple(*question.start.values()))))
         entry = 2 * (self.expansion.length + 1) * (top + bottom + 1) * of_start
         minors = len(question.quantities) + 1
-        return min(1.0, 4 * minors * (len(self.span) + 1) * entry / space.prime)
+        return min(1.0, minors * (len(self.span) + 1) * entry / point.order)
 
 
 def _degrees(expr: sympy.Basic) -> tuple[int, int]:
@@ -194,6 +210,7 @@ def _degrees(expr: sympy.Basic) -> tuple[int, int]:
 
 def is_regular(question: Question, point: Point, expressions: Sequence[sympy.Expr] = ()) -> bool:
     """Whether the solution, the outputs and `expressions` have power series at the start."""
+    point = suited_point(point, replace(question, quantities={}).parts(*expressions))
     try:
         signals = (*question.inputs, *question.varying)
         expansion = Expansion(point, question.equations, question.start, signals, ())
