@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
@@ -70,7 +71,7 @@ def assemble(
             formula=None if formula is None else as_text(formula),
         )
     return FitResult(
-        **vars(found),
+        **vars(replace(found, warnings=[*data.warnings, *found.warnings])),
         name=model.name,
         notes=[*data.notes, *analysis.notes],
         calendar=Clock(data.origin, data.unit),

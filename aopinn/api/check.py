@@ -40,8 +40,14 @@ class CheckResult:
         """What was assumed or left out."""
         return list(self._data.notes) if self._data else []
 
+    @property
+    def warnings(self) -> list[str]:
+        """What was read in a way that probably makes a fit wrong."""
+        return list(self._data.warnings) if self._data else []
+
     def __str__(self) -> str:
-        return model_text(self.model) + (f"\n\n{data_text(self._data)}" if self._data else "")
+        parts = [model_text(self.model), *([data_text(self._data)] if self._data else [])]
+        return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def to_frame(self) -> pd.DataFrame:
         times = pd.DataFrame(time_columns(self._clock(), self.times))
@@ -55,6 +61,7 @@ class CheckResult:
             "start": self._data.start if self._data else None,
             "calendar": to_plain(self._clock()),
             "notes": self.notes,
+            "warnings": self.warnings,
         }
 
     def _clock(self) -> Clock:

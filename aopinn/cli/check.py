@@ -19,4 +19,5 @@ def run(arguments: argparse.Namespace) -> int:
     result = check(arguments.model, arguments.data, **reading(arguments))
     emit(arguments, result)
     tell("note", result.notes)
+    tell("warning", result.warnings)
     return DONE

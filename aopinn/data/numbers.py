@@ -79,6 +79,7 @@ def read_numbers(
     table: Table, column: int, style: NumberStyle, notes: list[str], *, counts: bool = False
 ) -> Array:
     """A column as floats, NaN where missing. The rows should be in order of time."""
+    table.require_saved(column)
     cells = table.cells[:, column]
     codes, spelt = pd.factorize(cells)
     missing = np.array([cell.casefold() in MISSING for cell in spelt], dtype=bool)

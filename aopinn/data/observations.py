@@ -28,6 +28,8 @@ class Observations:
     # What was assumed or left out, in plain words.
     notes: tuple[str, ...] = ()
     source: str = "data"
+    # What was read in a way that probably makes the fit wrong, each with its remedy.
+    warnings: tuple[str, ...] = ()
 
     @property
     def experiment(self) -> Experiment:

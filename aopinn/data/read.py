@@ -7,10 +7,14 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from aopinn.arrays import Array
+from aopinn.data.cells import UNSAVED
 from aopinn.data.clock import SECONDS, Clock
+from aopinn.data.elapsed import is_elapsed
+from aopinn.data.merged import resolve_merged
 from aopinn.data.numbers import MISSING, is_number, read_numbers
 from aopinn.data.observations import Observations
 from aopinn.data.options import Options
+from aopinn.data.pooling import pooling_warnings
 from aopinn.data.repeats import resolve_repeats
 from aopinn.data.rows import Rows, read_rows
 from aopinn.data.series import input_series, output_series
@@ -35,7 +39,7 @@ def read_observations(model: Model, data: Source, options: Options | None = None
 
 def observations(model: Model, rows: Rows) -> Observations:
     """The measurements in rows that should hold one series."""
-    rows = _timed(rows)
+    rows, warnings = resolve_merged(model, _timed(rows))
     rows = resolve_repeats(model, rows.take(np.argsort(rows.stamps.values, kind="stable")))
     if len(rows.table.lines) > MAX_ROWS:
         raise InputError(
@@ -74,6 +78,7 @@ def observations(model: Model, rows: Rows) -> Observations:
     for name, given in inputs.items():
         if given.times[0] > times[kept][0] or given.times[-1] < times[-1]:
             notes.append(f"Input {name} does not span the data. It is constant beyond its ends.")
+    warnings += pooling_warnings(model, table.take(kept), rows.others, times[kept], columns)
     times, columns = _merge(times[kept], columns)
     distinct = tuple(dict.fromkeys(notes))
     return Observations(
@@ -86,6 +91,7 @@ def observations(model: Model, rows: Rows) -> Observations:
         clock.unit,
         distinct,
         table.source,
+        tuple(dict.fromkeys(warnings)),
     )
 
 
@@ -102,13 +108,18 @@ def _timed(rows: Rows) -> Rows:
     last = np.flatnonzero(~untimed).max(initial=-1)
     for row in np.flatnonzero(untimed).tolist():
         time = " ".join(table.cells[row, columns]).strip()
-        valued = any(is_number(table.cells[row, k]) for k in rows.columns.values())
+        cells = table.cells[row, list(rows.columns.values())]
+        valued = any(is_number(cell) or cell == UNSAVED for cell in cells)
         summary = not re.search(r"\d", time) and (
             (row > last and not time) or any(map(_SUMMARY.search, table.cells[row]))
         )
         summary |= totals and row == len(untimed) - 1
         if last < 0 or (valued and not summary):
+            for column in columns:
+                table.require_saved(column, np.arange(len(untimed)) == row)
             what = "a date" if rows.stamps.dated else "a number or a date with a year"
+            if any(map(is_elapsed, table.cells[~untimed, columns[0]])) and not rows.stamps.dated:
+                what = "an elapsed time such as 26:30:00"
             fault = "is missing" if time.casefold() in MISSING else f"{quote(time)} is not {what}"
             raise InputError(
                 f"{table.cell_place(row, columns[-1])}: the time {fault}. Correct it, or remove "

@@ -21,19 +21,13 @@ _PLACE = re.compile(r"region|country|countries|state|province|county|city|distri
 
 def resolve_repeats(model: Model, rows: Rows) -> Rows:
     """The rows without mere duplicates. Stacked series are refused, and replicates are noted."""
-    table, times = rows.table, rows.stamps.values
-    others = [
-        k
-        for k in range(len(table.headings))
-        if k not in {*rows.columns.values(), *rows.stamps.columns}
-    ]
+    table, times, others = rows.table, rows.stamps.values, rows.others
     present = [_present(table.cells[:, rows.columns[name]]) for name in model.outputs]
     places = [k for k in others if _PLACE.search(fold(table.headings[k]))]
     repeated = _repeated(times, present)
     if not repeated.any():
         return _check_places(rows, places, present)
-    names = {k: _REPLICATE_NUMBER.sub("", fold(table.headings[k])) for k in others}
-    replicates = [k for k in others if _REPLICATE.fullmatch(names[k])]
+    replicates = [k for k in others if names_replicates(table.headings[k])]
     candidates = [k for k in others if k not in replicates]
     if labels := _labels(rows.take(repeated), replicates, candidates):
         raise _stacked(rows, labels, repeated)
@@ -59,6 +53,15 @@ def resolve_repeats(model: Model, rows: Rows) -> Rows:
         )
     count = len(np.unique(times[repeated]))
     return rows.noting(f"{count} time(s) have several values, which are fitted as replicates.")
+
+
+def column_name(heading: str) -> str:
+    """A heading without a closing "id" or "number"."""
+    return _REPLICATE_NUMBER.sub("", fold(heading))
+
+
+def names_replicates(heading: str) -> bool:
+    return _REPLICATE.fullmatch(column_name(heading)) is not None
 
 
 def _present(cells: np.typing.NDArray[np.object_]) -> Mask:

@@ -1,7 +1,7 @@
 """The rows of a table that a model is to read, each with its time. A file is read only once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from aopinn.arrays import Mask
+from aopinn.data.cells import UNSAVED
 from aopinn.data.dates import read_dates
+from aopinn.data.elapsed import is_elapsed, to_hours
 from aopinn.data.numbers import NumberStyle, to_number
 from aopinn.data.options import Options
 from aopinn.data.stamps import DAY, EPOCH, Stamps, read_stamps
-from aopinn.data.table import Source, Table, read_table
+from aopinn.data.table import Cells, Source, Table, read_table, some_lines
 from aopinn.data.wide import lengthen
 from aopinn.errors import InputError
 from aopinn.model.definition import Model
@@ -29,6 +31,12 @@ class Rows:
     columns: dict[str, int]
     style: NumberStyle
 
+    @property
+    def others(self) -> list[int]:
+        """The columns that hold neither the time nor anything that the model reads."""
+        taken = {*self.columns.values(), *self.stamps.columns}
+        return [k for k in range(len(self.table.headings)) if k not in taken]
+
     def take(self, rows: Mask | NDArray[np.intp]) -> "Rows":
         return replace(self, table=self.table.take(rows), stamps=self.stamps.take(rows))
 
@@ -37,7 +45,7 @@ class Rows:
 
     def split(self, heading: str) -> dict[str, "Rows"]:
         """The rows for each value of a column, in order of first appearance."""
-        codes, names = pd.factorize(self.table.cells[:, self.table.find(heading, "--by")])
+        codes, names = pd.factorize(_labels(self.table, heading, "--by"))
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         return {name: self.take(rows) for name, rows in zip(names, groups, strict=True)}
 
@@ -72,12 +80,29 @@ def read_rows(
     rows = Rows(table.noting(*notes), stamps, columns, style)
     for heading, choices in options.where:
         rows = rows.take(_matching(rows.table, heading, choices))
-    return _window(rows, options)
+    return _window(rows.noting(*_unsaved(rows)), options)
+
+
+def _unsaved(rows: Rows) -> Iterator[str]:
+    table = rows.table
+    # Only a workbook has formulas, and delimited text can be ten times as large.
+    for k in [] if table.separator else rows.others:
+        if len(lines := np.unique(table.lines[table.cells[:, k] == UNSAVED])):
+            yield (
+                f"Column {quote(table.headings[k])} has formulas with no saved value "
+                f"({some_lines(lines)}). It is not used."
+            )
+
+
+def _labels(table: Table, heading: str, option: str) -> Cells:
+    column = table.find(heading, option)
+    table.require_saved(column)
+    return table.cells[:, column]
 
 
 def _matching(table: Table, heading: str, choices: Sequence[str]) -> Mask:
     """The rows with one of the values: as spelt, or else in any letter case, or else as numbers."""
-    codes, spelt = pd.factorize(table.cells[:, table.find(heading, "--where")])
+    codes, spelt = pd.factorize(_labels(table, heading, "--where"))
     keep = np.zeros(len(spelt), dtype=bool)
     for choice in choices:
         for form in (str.strip, fold, lambda cell: to_number(cell, "point")):
@@ -116,6 +141,10 @@ def _limit(rows: Rows, options: Options, option: str, text: str) -> float:
     with place(f"{option} {quote(text)}"):
         heading = rows.table.headings[rows.stamps.columns[0]]
         if not rows.stamps.dated:
+            if is_elapsed(text) and any(
+                map(is_elapsed, rows.table.cells[:, rows.stamps.columns[0]])
+            ):
+                return to_hours(text, heading)
             if math.isnan(number := to_number(text, "point")):
                 raise InputError(f"the times in column {quote(heading)} are numbers. Give one.")
             return number

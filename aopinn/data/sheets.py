@@ -5,23 +5,18 @@ import io
 import itertools
 import re
 import sys
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from datetime import date
 
 import numpy as np
 import pandas as pd
 
+from aopinn.data.cells import cell_text
+from aopinn.data.limits import MAX_CELLS, MAX_LINES, check_size
 from aopinn.errors import InputError
 from aopinn.model.text import decode_unicode, fold
 
-MAX_BYTES = 200 * 10**6
-MAX_LINES = 2_000_000
-MAX_CELLS = 50_000_000
-MAX_WORKBOOK_CELLS = 5_000_000
 # How far down the headings are looked for.
 HEAD = 200
 
@@ -68,35 +63,30 @@ def file_sheets(content: bytes, words: Collection[str]) -> list[Sheet]:
     if "\0" in text or re.match(r'\s*(<[!?a-zA-Z]|\{\s*"|\[\s*[\[{])', text[:1000]):
         raise InputError(f"this is not a table, but binary data, HTML or JSON. {_SAVE_AS}")
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
-    _check_size(text.count("\n"), MAX_LINES, "lines")
+    check_size(text.count("\n"), MAX_LINES, "lines")
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
         expected = set(map(loose, words))
         separator = max(_SEPARATORS, key=lambda mark: _plausibility(text, mark, expected))
-    _check_size(text.count(separator), MAX_CELLS, "cells")
+    check_size(text.count(separator), MAX_CELLS, "cells")
     return [Sheet(list(_split(text, separator)), separator=separator, notes=notes)]
 
 
 def frame_sheet(frame: pd.DataFrame) -> Sheet:
     """Row 0 holds the headings. An index counts as a column unless it only numbers the rows."""
-    _check_size(len(frame), MAX_LINES, "rows")
+    check_size(len(frame), MAX_LINES, "rows")
     named = any(name is not None and name not in frame.columns for name in frame.index.names)
     if named or (frame.index.name is None and frame.index.dtype.kind not in "iu"):
         frame = frame.reset_index(allow_duplicates=True)
-    headings = [" ".join(map(_text, h)) if isinstance(h, tuple) else _text(h) for h in frame]
+    headings = [
+        " ".join(map(cell_text, h)) if isinstance(h, tuple) else cell_text(h) for h in frame
+    ]
     columns = []
     for position in range(frame.shape[1]):
-        codes, values = pd.factorize(frame.iloc[:, position].map(_text))
+        codes, values = pd.factorize(frame.iloc[:, position].map(cell_text))
         columns.append(np.append(np.asarray(values, dtype=object), "")[codes])
     return Sheet(list(_filled(enumerate([headings, *map(list, zip(*columns, strict=True))]))))
-
-
-def _check_size(count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise InputError(
-            f"it may have at most {limit:,} {what}. Keep only the part that is needed."
-        )
 
 
 def _decode(content: bytes, words: Collection[str]) -> tuple[str, tuple[str, ...]]:
@@ -160,39 +150,14 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def _workbook(content: bytes) -> list[Sheet]:
-    import openpyxl
+    # openpyxl is slow to import.
+    from aopinn.data.workbook import read_workbook
 
-    sheets, cells = [], 0
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            _check_size(sum(m.file_size for m in archive.infolist()), MAX_BYTES, "bytes unpacked")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                # The size that a workbook declares is often wrong.
-                sheet.reset_dimensions()
-                rows = []
-                for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                    cells += len(values) + 1
-                    _check_size(cells, MAX_WORKBOOK_CELLS, "cells")
-                    rows.append((line, list(map(_text, values))))
-                sheets.append(Sheet(list(_filled(rows)), sheet.title))
+        grids = read_workbook(content)
     except (InputError, MemoryError):
         raise
     except Exception:
         # A damaged archive can fail anywhere in zipfile, the XML parser or openpyxl.
         raise InputError(f"this is an archive, but no readable xlsx workbook. {_SAVE_AS}") from None
-    return sheets
-
-
-def _text(value: object) -> str:
-    """A typed value, spelt so that it can be read in only one way."""
-    if value is None or value is pd.NaT or value is pd.NA:
-        return ""
-    if isinstance(value, float | np.floating):
-        text = "" if np.isnan(value) else repr(float(value)).removesuffix(".0")
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text
-    if isinstance(value, pd.Period):
-        return value.end_time.date().isoformat()
-    return value.isoformat().removesuffix("T00:00:00") if isinstance(value, date) else str(value)
+    return [Sheet(list(grid.items()), name) for name, grid in grids.items()]

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from aopinn.arrays import Array, Mask
+from aopinn.data.cells import UNSAVED
 from aopinn.data.dates import WEEK_HEADING, Moment, looks_like_date, month_number, read_dates
+from aopinn.data.elapsed import is_elapsed, midnights, to_hours
 from aopinn.data.numbers import MISSING, NumberStyle, is_number, read_numbers, to_number
 from aopinn.data.options import DateStyle
 from aopinn.data.table import Cells, Table
@@ -38,6 +40,8 @@ _TIMES = tuple(
 )
 _COUNTED = re.compile(r"^(?:day|week|month|year|d|w|t) ?(?=-?\d)", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
+# A column of elapsed times under any heading is the time if this share of its steps do not fall.
+_RISING_SHARE = 0.7
 _NAME_IT = 'Name it in the model file, with column = "..." under [time].'
 
 
@@ -71,6 +75,9 @@ def read_stamps(
     free = [k for k in range(len(table.headings)) if k not in taken]
     if settings.column:
         column = table.find(settings.column, "the time", "Correct column under [time].")
+        _refuse_formulas(table, [column])
+        if _is_clock(table, column):
+            return _elapsed(table, column, free, notes)
         if _mostly(table, column, dated=True):
             return _dated(table, column, dates, notes)
         split = _split_date(table, free, dates, split_notes := list[str]())
@@ -81,7 +88,11 @@ def read_stamps(
                 notes += split_notes
                 return split
         return _numeric(table, column, numbers, notes)
-    stamps = _detect(table, free, isinstance(settings.start, float), dates, numbers, notes)
+    patterns = (*_TIMES, _DATE)
+    _refuse_formulas(
+        table, [k for k in free if any(p.fullmatch(_words(table, k)) for p in patterns)]
+    )
+    stamps = _detect(table, free, settings.start, dates, numbers, notes)
     if len(table.headings) - len(taken) > 1:
         notes.append(f"The time is read from {listing(table.headings[k] for k in stamps.columns)}.")
     return stamps
@@ -90,7 +101,7 @@ def read_stamps(
 def _detect(
     table: Table,
     free: list[int],
-    numeric_start: bool,
+    start: float | datetime | None,
     dates: DateStyle | None,
     numbers: NumberStyle,
     notes: list[str],
@@ -102,18 +113,32 @@ def _detect(
         if pattern.fullmatch(_words(table, k)) and _mostly(table, k, dated=False)
     ]
     dated = [k for k in free if _mostly(table, k, dated=True)]
+    clocks = [k for k in free if _is_clock(table, k) and len(set(table.cells[:, k])) > 1]
+    timers = [k for k in clocks if any(p.fullmatch(_words(table, k)) for p in _TIMES)]
+    # What runs past 24:00 is no time of day, so it needs no date or day number beside it.
+    if not isinstance(start, datetime) and not any(
+        _TIMES[0].fullmatch(_words(table, k)) for k in named
+    ):
+        for k in timers:
+            if np.nanmax(_hours(table, k)) > 24 or "elapsed" in _words(table, k):
+                return _elapsed(table, k, free, notes)
     # A date of publication is the same in every row, so the column that varies most is the time.
     variety = {k: len(set(table.cells[:, k])) for k in {*named, *dated}}
     dated.sort(key=lambda k: (-variety[k], _words(table, k) != "date"))
     # A numeric start is on the scale of a day number, if one stands beside the dates.
-    if dated and named and numeric_start and variety[named[0]] == variety[dated[0]]:
+    if dated and named and isinstance(start, float) and variety[named[0]] == variety[dated[0]]:
         if not any(_YEAR.search(_words(table, k)) for k in free):
             return _numeric(table, named[0], numbers, notes)
     if dated and variety[dated[0]] > 1:
         return _dated(table, dated[0], dates, notes)
     if split := _split_date(table, free, dates, notes):
         return split
-    if varied := [k for k in named if variety[k] > 1] or named:
+    varied = [k for k in named if variety[k] > 1]
+    if not varied and not dated:
+        rising = [k for k in clocks if np.mean(np.diff(_hours(table, k)) >= 0) > _RISING_SHARE]
+        if found := timers or rising:
+            return _elapsed(table, found[0], free, notes)
+    if varied := varied or named:
         return _numeric(table, varied[0], numbers, notes)
     if dated:
         return _dated(table, dated[0], dates, notes)
@@ -125,6 +150,7 @@ def _detect(
             if np.all(steps > 0) or np.all(steps < 0):
                 notes.append("No heading names a time, so the first column is taken for it.")
                 return stamps
+    _refuse_formulas(table, free)
     raise InputError(
         f"{table.source}: no column of times, or of dates with a year, is recognised among "
         f"{listing(table.headings, 30)}. {_NAME_IT}"
@@ -135,15 +161,57 @@ def _words(table: Table, column: int) -> str:
     return fold(re.sub(r"[_.]", " ", table.headings[column]))
 
 
+def _sample(table: Table, column: int) -> list[str]:
+    cells = table.cells[:: 1 + len(table.cells) // 40, column]
+    return [cell for cell in cells if cell.casefold() not in MISSING]
+
+
+def _most(hits: Sequence[bool]) -> bool:
+    return any(hits) and 2 * sum(hits) >= len(hits)
+
+
 def _mostly(table: Table, column: int, *, dated: bool) -> bool:
     """Whether half of a column holds dates, or numbers."""
-    cells = table.cells[:: 1 + len(table.cells) // 40, column]
-    sample = [cell for cell in cells if cell.casefold() not in MISSING]
     if dated:
-        hits = sum(looks_like_date(cell, _words(table, column)) for cell in sample)
-    else:
-        hits = sum(is_number(_COUNTED.sub("", cell)) for cell in sample)
-    return hits > 0 and 2 * hits >= len(sample)
+        return _most([looks_like_date(c, _words(table, column)) for c in _sample(table, column)])
+    return _most([is_number(_COUNTED.sub("", cell)) for cell in _sample(table, column)])
+
+
+def _is_clock(table: Table, column: int) -> bool:
+    return _most([is_elapsed(cell) for cell in _sample(table, column)])
+
+
+def _refuse_formulas(table: Table, columns: list[int]) -> None:
+    """A column of unsaved formulas could be the time, and no other may be taken in its place."""
+    for column in columns:
+        if _most([cell == UNSAVED for cell in _sample(table, column)]):
+            table.require_saved(column)
+
+
+def _hours(table: Table, column: int) -> Array:
+    codes, spelt = pd.factorize(table.cells[:, column])
+    return np.array([to_hours(cell, table.headings[column]) for cell in spelt])[codes]
+
+
+def _elapsed(table: Table, column: int, free: list[int], notes: list[str]) -> Stamps:
+    hours, cells = _hours(table, column), table.cells
+    if falls := midnights(hours):
+        # Stacked series begin again too, but then a label changes there and only there.
+        labels = [k for k in free if not any(p.fullmatch(_words(table, k)) for p in _TIMES)]
+        changes = (np.flatnonzero(cells[1:, k] != cells[:-1, k]) + 1 for k in labels)
+        again = set(np.flatnonzero(np.diff(hours) < 0) + 1)
+        if not any(set(falls) <= set(rows) <= again for rows in changes):
+            raise InputError(
+                f"{table.cell_place(falls[0], column)}: the time {quote(cells[falls[0], column])} "
+                "begins again, as a clock does at midnight. Count on, as in 26:30:00, or add a "
+                "column of dates. If series are stacked, name them in a column."
+            )
+    row = int(np.argmax(hours > 0))
+    notes.append(
+        f"Column {quote(table.headings[column])} is read as elapsed hours, so rates are per hour: "
+        f"{quote(cells[row, column])} is {hours[row]:.10g}."
+    )
+    return Stamps(hours, (column,))
 
 
 def _from_moments(moments: Sequence[Moment | None], columns: tuple[int, ...]) -> Stamps:

@@ -13,17 +13,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from aopinn.arrays import Mask
+from aopinn.data.cells import UNSAVED, UNSAVED_FAULT
 from aopinn.data.dates import looks_like_date
-from aopinn.data.sheets import (
-    HEAD,
-    MAX_BYTES,
-    MAX_CELLS,
-    Row,
-    Sheet,
-    file_sheets,
-    frame_sheet,
-    loose,
-)
+from aopinn.data.elapsed import is_elapsed
+from aopinn.data.limits import MAX_BYTES, MAX_CELLS
+from aopinn.data.sheets import HEAD, Row, Sheet, file_sheets, frame_sheet, loose
 from aopinn.errors import InputError
 from aopinn.model.document import place
 from aopinn.model.text import did_you_mean, fold, listing, quote, read_bytes
@@ -52,6 +46,11 @@ class Table:
     def cell_place(self, row: int, column: int) -> str:
         word = "line" if self.separator else "row"
         return f"{self.source}, {word} {self.lines[row]}, column {quote(self.headings[column])}"
+
+    def require_saved(self, column: int, rows: Mask | bool = True) -> None:
+        """Refuse a formula with no saved value in a column that is needed."""
+        if np.any(unsaved := (self.cells[:, column] == UNSAVED) & rows):
+            raise InputError(f"{self.cell_place(int(np.argmax(unsaved)), column)}: {UNSAVED_FAULT}")
 
     def matches(self, heading: str) -> list[int]:
         """The columns with this heading: as it is spelt, or else ever more loosely."""
@@ -127,7 +126,7 @@ def _heading_row(rows: list[Row], expected: set[str]) -> tuple[int, int]:
 
 
 def _is_time(cell: str) -> bool:
-    return _is_figure(cell.removeprefix("X")) or looks_like_date(cell)
+    return _is_figure(cell.removeprefix("X")) or looks_like_date(cell) or is_elapsed(cell)
 
 
 def _is_figure(cell: str) -> bool:

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from aopinn.data.cells import UNSAVED, UNSAVED_FAULT
 from aopinn.data.dates import looks_like_date
+from aopinn.data.elapsed import is_elapsed
 from aopinn.data.numbers import is_number
 from aopinn.data.sheets import loose
 from aopinn.data.table import Table
@@ -21,11 +23,14 @@ def lengthen(table: Table, wanted: Sequence[str], time: str, chosen: bool) -> Ta
     """
     if all(table.matches(name) for name in wanted):
         return None
+    if UNSAVED in table.headings:
+        position = table.headings.index(UNSAVED) + 1
+        raise InputError(f"{table.source}, heading of column {position}: {UNSAVED_FAULT}")
     # R puts an X before a heading that begins with a digit.
     headings = [h[1:] if h[:1] == "X" and h[1:2].isdigit() else h for h in table.headings]
     times = [k for k, heading in enumerate(headings) if looks_like_date(heading)]
     dated = len(times) > 1
-    times = times if dated else [k for k, heading in enumerate(headings) if is_number(heading)]
+    times = times if dated else [k for k, heading in enumerate(headings) if _is_time(heading)]
     labels = [k for k in range(len(headings)) if k not in set(times)]
     if len(times) < 2 or not labels:
         return None
@@ -57,3 +62,7 @@ def lengthen(table: Table, wanted: Sequence[str], time: str, chosen: bool) -> Ta
         cells=np.column_stack(columns),
         lines=np.repeat(table.lines[used], len(times)),
     ).noting("The file is wide: its headings are times, and each row is a series.")
+
+
+def _is_time(heading: str) -> bool:
+    return is_number(heading) or is_elapsed(heading)
