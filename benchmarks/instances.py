@@ -22,7 +22,7 @@ parsed = cache(parse_model)
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A model with one output. `noise` is a share of that output's range."""
+    """A model with one output. `noise` is a share `of` that output's range, or of its mean."""
 
     suite: str
     name: str
@@ -31,6 +31,7 @@ class Case:
     until: float
     points: int
     noise: float
+    of: str = "range"
 
     @property
     def model(self) -> Model:

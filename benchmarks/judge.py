@@ -12,12 +12,14 @@ from benchmarks.records import Record
 from benchmarks.solver import solver_of
 
 
-def solve(case: Case, values: Array, times: Array) -> tuple[Array, Array, Array]:
-    return solver_of(case.text)(values, times, tolerance=1e-10, calls=2e6)
+def solve(
+    case: Case, values: Array, times: Array, tolerance: float = 1e-10
+) -> tuple[Array, Array, Array]:
+    return solver_of(case.text)(values, times, tolerance=tolerance, calls=2e6)
 
 
 def noisy(case: Case, clean: Array, seed: int) -> tuple[Array, float]:
-    sigma = case.noise * float(np.ptp(clean))
+    sigma = case.noise * float(np.abs(clean).mean() if case.of == "mean" else np.ptp(clean))
     return clean + sigma * np.random.default_rng(seed).standard_normal(len(clean)), sigma
 
 

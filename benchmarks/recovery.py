@@ -30,9 +30,10 @@ METHODS = {
     "scipy": ("peer_scipy", "run"),
     "pypesto": ("peer_pypesto", "run"),
     "deepxde": ("peer_deepxde", "run"),
-    "no-augmentation": ("searches", "without_augmentation"),
+    "no-algebra": ("searches", "without_algebra"),
     "no-gp-bo": ("searches", "without_bayes"),
     "no-network": ("searches", "without_network"),
+    "no-shooting": ("searches", "without_shooting"),
 }
 
 
@@ -54,6 +55,7 @@ def _attempt(method: str, instance: Instance, budget: float) -> Record:
         "seconds": min(watch.seconds, budget),
         "first": watch.first,
         "tries": watch.tries,
+        "part": watch.part,
         "setup": time.perf_counter() - began - watch.seconds,
         "megabytes": records.peak_megabytes(),
     }

@@ -16,11 +16,14 @@ TABLES = [
     ("recovery", tables.costs),
     ("recovery", partial(tables.recovery, methods=tables.ABLATIONS)),
     ("recovery", tables.problems),
+    ("recovery", tables.parts),
+    ("release", tables.release),
+    ("false_warnings", tables.false_warnings),
     ("speed", tables.speed),
     ("scaling", tables.scaling),
     ("derivatives", tables.derivatives),
 ]
-STYLES = [("black", "-"), ("#0072b2", "--"), ("#d55e00", "-."), ("#009e73", ":")]
+STYLES = [("black", "-"), ("#0072b2", "--"), ("#d55e00", "-."), ("#009e73", ":"), ("#cc79a7", "--")]
 
 
 def draw(runs: list[Record]) -> Figure:
@@ -32,7 +35,7 @@ def draw(runs: list[Record]) -> Figure:
     for row, methods in zip(grid, (tables.PEERS, tables.ABLATIONS), strict=True):
         lines = {}
         for axes, suite in zip(row, suites, strict=True):
-            for (method, label), (colour, dashes) in zip(methods.items(), STYLES, strict=True):
+            for (method, label), (colour, dashes) in zip(methods.items(), STYLES, strict=False):
                 if own := tables.whole_seeds(runs, suite, method):
                     firsts = np.sort([r["first"] or r["seconds"] for r in own if r["solved"]])
                     shares = 100 * np.searchsorted(firsts, times) / len(own)

@@ -30,10 +30,12 @@ COMMANDS = {
 TRAINERS = {"aopinn": {"TF_NUM_INTRAOP_THREADS": "1"}, "deepxde": {}, "deepxde-1": ONE_THREAD}
 
 
-def _command(arguments: list[str]) -> Record:
+def timed_command(arguments: list[str], environment: dict[str, str] | None = None) -> Record:
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         began = time.perf_counter()
-        child = subprocess.Popen([sys.executable, *arguments], cwd=folder, stdout=log, stderr=log)
+        child = subprocess.Popen(
+            [sys.executable, *arguments], cwd=folder, stdout=log, stderr=log, env=environment
+        )
         _, child.returncode, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - began
         if child.returncode:
@@ -87,7 +89,7 @@ def main() -> None:
     records.clear("speed")
     for _ in range(options.repeats):
         for name, arguments in COMMANDS.items():
-            records.write("speed", {"name": name, **_command(arguments)})
+            records.write("speed", {"name": name, **timed_command(arguments)})
     with records.workers(1, tasks_each=1) as pool:
         for trainer in TRAINERS:
             result = pool.submit(_training, trainer, options.epochs).result()

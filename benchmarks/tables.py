@@ -10,9 +10,10 @@ from benchmarks.records import Record
 PEERS = {"aopinn": "aopinn", "scipy": "SciPy", "pypesto": "pyPESTO", "deepxde": "DeepXDE"}
 ABLATIONS = {
     "aopinn": "aopinn",
-    "no-augmentation": "Without augmentation",
+    "no-algebra": "Without the algebra",
     "no-gp-bo": "Without GP-BO",
     "no-network": "Without the network",
+    "no-shooting": "Without shooting",
 }
 
 
@@ -169,3 +170,39 @@ def derivatives(runs: list[Record]) -> str:
     smoothers = dict.fromkeys(run["smoother"] for run in runs)
     header = ["Smoother", "y', noisy", "y'', noisy", "y', exact", "y'', exact"]
     return table(header, ([name, *(cell(name, *c) for c in columns)] for name in smoothers))
+
+
+def parts(runs: list[Record]) -> str:
+    """How often each part of the whole search was first at the best fit."""
+    counts = {
+        suite: Counter(run["part"] for run in whole_seeds(runs, suite, "aopinn") if run["solved"])
+        for suite in suites(runs)
+    }
+    names = ["algebra", "centre", "GP-BO", "shooting", "probe"]
+    return table(["Problems", *names], ([s, *(c[n] for n in names)] for s, c in counts.items()))
+
+
+def release(runs: list[Record]) -> str:
+    def row(label: str, chosen: list[Record], unit: float = 1, new: str = "new") -> list[str]:
+        before, now = (median(run[key] for run in chosen) for key in ("old", new))
+        shown = (f"{value / unit:.3g} {'s' if unit == 1 else 'ms'}" for value in (before, now))
+        return [label, *shown, f"{before / now:.1f}"]
+
+    of = {kind: [run for run in runs if run["kind"] == kind] for kind in ("solve", "fit", "demo")}
+    rows = [row(f"One solution, {run['name']}", [run], 1e-3) for run in of["solve"]]
+    rows.append(row("The demo, with an empty cache", of["demo"]))
+    for suite in suites(of["fit"]):
+        fits = [run for run in of["fit"] if run["suite"] == suite]
+        solved = (sum(run[f"{key}_solved"] for run in fits) for key in ("old", "new"))
+        label = "Median fit on {} (best fit in {} and {} of {})".format(suite, *solved, len(fits))
+        rows += [row(label, fits), row("The same with an empty cache", fits, new="cold")]
+    return table(["Run", "First release", "Now", "Times faster"], rows)
+
+
+def false_warnings(runs: list[Record]) -> str:
+    designs = {run["design"]: [r for r in runs if r["design"] == run["design"]] for run in runs}
+    rows = (
+        [name, len(own), sum(bool(r["warnings"]) for r in own), sum(r["covered"] for r in own)]
+        for name, own in (designs | {"All": runs}).items()
+    )
+    return table(["Design", "Fits", "With a warning", "Interval covers"], rows)

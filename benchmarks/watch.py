@@ -22,6 +22,8 @@ class Watch:
         self.first: float | None = None
         # Starts of a local optimiser, refined trials, or steps of Adam.
         self.tries = 0
+        # The part of aopinn's search that was first at its best fit.
+        self.part: str | None = None
 
     def start(self) -> None:
         self._began = time.process_time()

@@ -60,28 +60,39 @@ def test_the_papers_scenarios_are_recovered_from_exact_data(equations, rates, fi
     assert result.warnings == []
 
 
-def test_the_layers_and_gp_bo_take_part_in_the_default_fit(monkeypatch):
-    """The trial that GP-BO likes best has targets near the hidden S, which the data never show."""
-    seen, proposed = [], []
-    targets, propose = Collocation.targets, BayesianSearch._propose
-
-    def watch(self, *arguments):
-        found = targets(self, *arguments)
-        seen.append((self, found))
-        return found
-
-    monkeypatch.setattr(Collocation, "targets", watch)
-    monkeypatch.setattr(BayesianSearch, "_propose", lambda s: proposed.append(1) or propose(s))
+def test_the_boarding_school_is_fitted_by_both_methods():
     result = aopinn.fit(SCHOOL / "model.toml", SCHOOL / "data.csv")
     assert result.parameters["beta"].estimate == pytest.approx(1.6692, abs=1e-3)
     assert result.parameters["gamma"].estimate == pytest.approx(0.44345, abs=1e-3)
-    assert "S" in result.search.augmented
-    assert len(seen) >= len(result.search.trials) > len(proposed) > 0
-    training, last = seen[-1]
-    trusted = last.trust[:, 0] > 0.3
-    hidden = np.interp(training.times[trusted], result.times, result.states["S"])
-    augmented = training.linear_range[0] * np.sinh(last.values[trusted, 0])
-    assert np.median(np.abs(augmented - hidden)) < 0.15 * 763
+    assert result.search.methods == ["network", "shooting"]
+
+
+def test_the_algebra_gives_the_first_trial_and_its_targets(monkeypatch):
+    """Its parameters are near the truth, and its targets near the hidden S, which no row shows."""
+    seen, targets = [], Collocation.targets
+
+    def watch(self, *arguments):
+        seen.append((self, targets(self, *arguments)))
+        return seen[-1][1]
+
+    def sir(t, x):
+        return [-0.5 * x[0] * x[1], (0.5 * x[0] - 0.15) * x[1]]
+
+    monkeypatch.setattr(Collocation, "targets", watch)
+    times = np.linspace(0, 60, 120)
+    data = exact(sir, [0.99, 0.01], times, 1)
+    data["y"] += np.random.default_rng(0).normal(0, 5e-4, len(data))
+    equations = {"S": "-beta*S*I", "I": "(beta*S - gamma)*I"}
+    result = aopinn.fit(model_of(equations, '"I"', {"beta": "unknown", "gamma": "unknown"}), data)
+    assert result.search.trials[0].parameters == pytest.approx(
+        {"beta": 0.5, "gamma": 0.15}, rel=0.1
+    )
+    assert "S" in result.search.augmented and result.search.first == "algebra"
+    network, first = seen[0]
+    trusted = first.trust[:, 0] > 0.3
+    hidden = np.interp(network.times[trusted], times, exact(sir, [0.99, 0.01], times, 0).y)
+    augmented = network.linear_range[0] * np.sinh(first.values[trusted, 0])
+    assert trusted.mean() > 0.3 and np.median(np.abs(augmented - hidden)) < 0.05
 
 
 def test_intervals_of_a_straight_line_are_students():
@@ -124,7 +135,7 @@ def test_gp_bo_goes_on_after_trials_that_diverge():
     assert search.points[np.nanargmin(search.values)] == pytest.approx([1.2], abs=0.05)
 
 
-def test_two_rates_that_can_be_exchanged_give_a_second_solution(caplog):
+def test_two_rates_that_can_be_exchanged_give_a_second_solution():
     unknown = dict.fromkeys(["beta", "epsilon", "gamma"], "unknown")
     data = exact(lambda t, x: seir(t, x, 0.6, 0.4, 0.1), [0.99, 0.005, 0.005], TIMES / 2, 2)
     data["y"] += np.random.default_rng(0).normal(0, 1e-4, len(data))
@@ -134,7 +145,6 @@ def test_two_rates_that_can_be_exchanged_give_a_second_solution(caplog):
     assert sorted(rates) == pytest.approx([0.1, 0.4], rel=0.03)
     low, high = result.parameters["gamma"].interval
     assert low < min(rates) < max(rates) < high
-    assert "can be exchanged" in caplog.text
     assert any("second solution" in warning for warning in result.warnings)
 
 

@@ -13,6 +13,7 @@ from aopinn.analysis.analyse import analyse
 from aopinn.pinn.augmentation import Augmentation
 from aopinn.pinn.banded import Assembler
 from aopinn.pinn.formulas import Formulas
+from aopinn.pinn.loss import Augmented, Batch, Initial, Loss, Measured, Physics
 from aopinn.pinn.network import LocalNetwork
 
 SEIR = """
@@ -147,3 +148,29 @@ def test_the_banded_step_is_the_dense_one():
     )
     step = np.concatenate(normal.step(0.1, 0.1, np.ones(parameters, bool)))
     np.testing.assert_allclose(step, wanted, atol=1e-8)
+
+
+def test_the_jacobians_of_the_loss_are_its_differences():
+    model = parse_model(
+        '[equations]\nx = "b*z - k*x^2"\nz = "sin(t)*x - sqrt(z)"\n[outputs]\ny = "k*x + z"\n'
+        '[parameters]\nk = "unknown"\nb = { varying = true }\n[initial]\nx = "k*z"'
+    )
+    random, loss = np.random.default_rng(0), Loss(model)
+
+    def draw(*shape):
+        return random.uniform(0.2, 2, shape)
+
+    batch = Batch(
+        draw(2),
+        np.array([0.01, 0.9]),
+        Physics(draw(5, 1), draw(5, 3)),
+        Augmented(draw(5, 3), draw(5, 3), draw(5, 3)),
+        Measured(draw(4, 1), draw(4, 1), draw(4, 1), draw(1)),
+        Initial(draw(1, 1), draw(2), np.array([-np.inf, 0]), np.array([np.inf, 0.01])),
+    )
+    curves, k = draw(10, 6) * [[-1, 1, 1, 1, -1, 1]], draw(1)
+    for column, move in enumerate(1e-6 * np.eye(7)):
+        ahead, behind = (loss(curves + s * move[:6], k + s * move[6], batch) for s in (1, -1))
+        for part, a, b in zip(loss(curves, k, batch), ahead, behind, strict=True):
+            differences = (a[..., -1] - b[..., -1]) / 2e-6
+            np.testing.assert_allclose(part[..., column], differences, atol=1e-6)

@@ -80,17 +80,32 @@ def analyse(
         fix_initial=tuple(name for name, start in starts.items() if start in fixed),
         global_asked=globally,
         swaps=unique.swaps,
+        solution_count=unique.count,
         error_probability=seen.test.error_probability() + known.test.error_probability(),
     )
-    return replace(analysis, notes=tuple(_notes(model, analysis, seen, known, unique)))
+    notes = _notes(model, analysis, seen, known, unique if shared else None)
+    return replace(analysis, notes=tuple(notes))
 
 
 def _notes(
-    model: Model, analysis: Analysis, seen: LocalAnswer, known: LocalAnswer, unique: GlobalAnswer
+    model: Model,
+    analysis: Analysis,
+    seen: LocalAnswer,
+    known: LocalAnswer,
+    unique: GlobalAnswer | None,
 ) -> Iterator[str]:
+    """`unique` is given if the user asked for global verdicts."""
     question = known.test.question
-    if not (seen.test.complete and known.test.complete):
-        yield "The rank test ran out of time, so some verdicts are undecided. Raise --timeout."
+    if not (seen.test.faithful and known.test.faithful):
+        yield (
+            "The roots or constants of the model may be related in a way that the rank test cannot "
+            "follow, so verdicts are undecided. Write such constants as short decimals."
+        )
+    elif not (seen.test.complete and known.test.complete):
+        yield (
+            "The rank test ran out of time, so some verdicts are undecided. aopinn observe can be "
+            "given more, with --timeout."
+        )
     parts = (question.equations, question.outputs, question.start)
     if not all(is_rational(expr) for part in parts for expr in part.values()):
         yield (
@@ -117,8 +132,17 @@ def _notes(
         )
     verdicts = {**analysis.states, **analysis.parameters, **analysis.derived}
     undecided = [name for name, v in verdicts.items() if v.identifiable and v.globally is None]
-    if undecided and analysis.global_asked:
-        yield f"Global identifiability is undecided for {_names(undecided)}: {unique.obstacle}."
+    if analysis.global_asked and not unique and not analysis.solution_count:
+        yield (
+            "The algebra could not count the solutions of this model, so they are sought "
+            "numerically, and the list may be incomplete."
+        )
+    if undecided and unique:
+        remedy = " Raise --timeout." * unique.obstacle.endswith("too long")
+        yield (
+            f"Global identifiability is undecided for {_names(undecided)}: "
+            f"{unique.obstacle}.{remedy}"
+        )
 
 
 def _names(names: Sequence[str], limit: int = 8) -> str:

@@ -58,3 +58,5 @@ class Analysis:
     swaps: tuple[tuple[str, str], ...] = ()
     # A bound on the chance that the random point gave a wrong local verdict.
     error_probability: float = 0.0
+    # How many complex values of the identifiable unknowns give the same outputs, at most.
+    solution_count: int | None = None

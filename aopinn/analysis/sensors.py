@@ -43,6 +43,11 @@ def find_sensors(model: Model, *, from_scratch: bool, timeout: float, seed: int)
         model = replace(model, outputs={}, unknown=unknown, derived={})
     seen = answer(model, observability(model), Point(seed), deadline)
     known = answer(model, identifiability(model), Point(seed), deadline)
+    if not (seen.test.faithful and known.test.faithful):
+        raise InputError(
+            f"{model.source}: its roots or constants may be related in a way that the rank test "
+            "cannot follow. Write such constants as short decimals."
+        )
     try:
         gaps = [
             _Gap(seen.test, model.states, model.states, deadline),

@@ -10,6 +10,7 @@ import sympy
 
 from aopinn.analysis.blocks import input_output_blocks
 from aopinn.analysis.field import SMALL_PRIME
+from aopinn.analysis.identities import suited_point
 from aopinn.analysis.input_output import parameter_conditions
 from aopinn.analysis.local import LocalAnswer
 from aopinn.analysis.point import Point
@@ -25,7 +26,7 @@ from aopinn.singular.polynomial import Sparse
 
 _FIRST_TRY = 1.0
 _MAX_EQUATION_TERMS = 200_000
-_TACTICS = (
+TACTICS = (
     Tactic("slimgb", extra_orders=2, weighted=False),
     Tactic("std", extra_orders=0, weighted=True),
     Tactic("slimgb", extra_orders=2, weighted=True),
@@ -38,6 +39,8 @@ class GlobalAnswer:
     swaps: tuple[tuple[str, str], ...] = ()
     # Why some verdicts are undecided.
     obstacle: str = ""
+    # No fewer than the solutions for the identifiable unknowns, if all of those could be followed.
+    count: int | None = None
 
 
 def decide_globally(
@@ -51,12 +54,14 @@ def decide_globally(
     if model.varying:
         return GlobalAnswer(verdicts, obstacle="a parameter varies in time")
     try:
-        problem = _Problem(model, local, seed, deadline)
+        problem = FibreProblem(model, local, seed, deadline)
         findings = problem.solve(backend, deadline) if problem.test.complete else None
     except ZeroDivisionError:
         return GlobalAnswer(verdicts, obstacle="the equations are singular at the start")
+    if not problem.test.faithful:
+        return GlobalAnswer(verdicts, obstacle="its roots or constants may be related")
     if findings is None:
-        return GlobalAnswer(verdicts, obstacle="the Gröbner basis took too long. Raise --timeout")
+        return GlobalAnswer(verdicts, obstacle="the Gröbner basis took too long")
     # With a constraint dropped, a second solution may be none of the model's.
     exact = not problem.relaxed and not local.singular
     for name, expr in problem.asked.items():
@@ -66,18 +71,23 @@ def decide_globally(
         if verdicts[name] is None and name in model.derived:
             verdicts[name] = all(verdicts.get(s.name, True) for s in expr.free_symbols) or None
     swaps = tuple((a.name, b.name) for a, b in findings.swaps if exact)
-    return GlobalAnswer(verdicts, swaps, "the model is not rational, or is singular at its start")
+    followed = all(u.name in problem.asked for u in question.unknowns if local.verdicts.get(u.name))
+    obstacle = "the model is not rational, or is singular at its start"
+    return GlobalAnswer(verdicts, swaps, obstacle, findings.count if followed else None)
 
 
-class _Problem:
+class FibreProblem:
     """The model as a rational system with finitely many solutions for its outputs."""
 
     def __init__(self, model: Model, local: LocalAnswer, seed: int, deadline: float) -> None:
-        self._seed, self._point = seed, Point(seed, SMALL_PRIME)
+        self._seed = seed
+        self._point = suited_point(Point(seed, SMALL_PRIME), local.test.question.parts())
         numbered = {f"(output {j})": y for j, y in enumerate(model.outputs.values())}
         self._system = RationalSystem(replace(model, outputs=numbered), given(model))
         # Functions of unknowns at the start, each replaced by an unknown of its own.
         self.relaxed: dict[sympy.Expr, sympy.Symbol] = {}
+        # What each of those stands for, and each function of known values too.
+        self.constants_of_start: dict[sympy.Symbol, sympy.Expr] = {}
         question = self._rational_question(local)
         self.test = RankTest(question, self._point, deadline)
         self.asked = {
@@ -101,8 +111,8 @@ class _Problem:
         last = dict(self.test.raising)
         self._constants = [u for u in unknowns if u.name in model.constants]
         distinct = [u for u in self._constants if u.name in self.asked]
-        self._fibre = Fibre(
-            prime=SMALL_PRIME,
+        self.fibre = Fibre(
+            prime=self._point.prime,
             rates=question.equations,
             start=question.start,
             outputs=_highest_orders(question.outputs, last),
@@ -126,6 +136,7 @@ class _Problem:
         quantities = list(question.quantities.values())
         if timed and question.generic and is_regular(at_zero, self._point, quantities):
             question = at_zero
+            self._point = suited_point(self._point, question.parts())
         starts = {
             **question.start,
             **{z: a.xreplace(question.start) for z, a in system.atoms.items()},
@@ -147,6 +158,7 @@ class _Problem:
             return expr.func(*(self._relax(argument, unknowns) for argument in expr.args))
         symbol = start_symbol(f"({expr})")
         self._point.assign(symbol, self._point.value(expr))
+        self.constants_of_start[symbol] = expr
         if expr.free_symbols & unknowns:
             self.relaxed[expr] = symbol
         return symbol
@@ -173,15 +185,15 @@ class _Problem:
 
         def attempt(tactic: Tactic, limit: float) -> Findings | None:
             in_time = limit > time.monotonic()
-            return solve_fibre(backend, self._fibre, tactic, limit) if in_time else None
+            return solve_fibre(backend, self.fibre, tactic, limit) if in_time else None
 
-        for tactic in _TACTICS[:2]:
+        for tactic in TACTICS[:2]:
             if findings := attempt(tactic, until(1 / 2, _FIRST_TRY)):
                 return findings
         zero, nonzero = self._conditions(backend, until(1 / 2))
-        for index, tactic in enumerate(_TACTICS):
+        for index, tactic in enumerate(TACTICS):
             helped = replace(tactic, zero=zero, nonzero=nonzero)
-            if findings := attempt(helped, until(1 / (len(_TACTICS) - index))):
+            if findings := attempt(helped, until(1 / (len(TACTICS) - index))):
                 return findings
         return None
 
@@ -199,7 +211,7 @@ class _Problem:
         for printout in sorted(filter(None, found.values()), key=lambda printout: printout.terms):
             for equation in printout.sparse():
                 more = parameter_conditions(
-                    equation, self._constants, self._series, SMALL_PRIME, deadline
+                    equation, self._constants, self._series, self._point.prime, deadline
                 )
                 zero += more[0]
                 nonzero += more[1]
@@ -209,7 +221,7 @@ class _Problem:
         name, shift = split_derivative(symbol)
         expr = self._system.outputs.get(name, sympy.Symbol(name))
         orders = range(shift, shift + count)
-        return [self._truth(expr, k) * math.perm(k, shift) % SMALL_PRIME for k in orders]
+        return [self._truth(expr, k) * math.perm(k, shift) % self._point.prime for k in orders]
 
 
 def _dependent(question: Question, unknowns: set[sympy.Symbol]) -> set[sympy.Symbol]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import sympy
 
+from aopinn.analysis.identities import irrational_parts, suited_point
 from aopinn.analysis.point import Point
 from aopinn.analysis.rank import start_symbol
 from aopinn.analysis.rational import RationalSystem
@@ -18,10 +19,11 @@ class Witness:
         self, system: RationalSystem, values: Mapping[sympy.Symbol, sympy.Expr], seed: int
     ) -> None:
         self.system = system
-        point = Point(seed)
         start = {variable: start_symbol(variable.name) for variable in system.rates}
-        for variable, atom in system.atoms.items():
-            point.assign(start[variable], point.value(atom.xreplace(values).xreplace(start)))
+        atoms = {z: atom.xreplace(values).xreplace(start) for z, atom in system.atoms.items()}
+        point = suited_point(Point(seed), irrational_parts([*atoms.values(), *values.values()]))
+        for variable, atom in atoms.items():
+            point.assign(start[variable], point.value(atom))
         slopes = {sympy.Symbol(f"{s}'"): u.diff(sympy.Symbol("t")) for s, u in values.items()}
         rates = {x: rate.xreplace({**values, **slopes}) for x, rate in system.rates.items()}
         self.expansion = Expansion(point, rates, start, system.signals, list(start.values()))
@@ -32,7 +34,7 @@ class Witness:
         }
         self.series = {name: self.expansion.series(expr) for name, expr in named.items()}
         self.expansion.advance()
-        self._point, self._assigned = Point(seed), set[sympy.Symbol]()
+        self._point, self._assigned = Point(seed, point.prime), set[sympy.Symbol]()
 
     def value(self, expr: sympy.Expr) -> int:
         """The value of a rational expression in variables, parameters and derivatives."""

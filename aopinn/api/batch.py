@@ -66,6 +66,7 @@ def fit_groups(
     origin: Provenance,
     *,
     place: Place,
+    singular: str,
     out: Path | None,
     analyse: Callable[[], Analysis],
     progress: Callable[[str], None] | None,
@@ -100,7 +101,7 @@ def fit_groups(
             keep(outcome)
         if tasks:
             report("analysing the model")
-            plan = Plan(model, analyse(), render=folder is not None)
+            plan = Plan(model, analyse(), folder is not None, singular)
             report(progress_bar(len(results), len(groups), []))
             finished = []
             for outcome in stack.enter_context(closing(place.run(plan, tasks))):

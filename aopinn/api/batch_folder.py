@@ -10,12 +10,12 @@ from pathlib import Path
 
 import sympy
 
-from aopinn import __version__
 from aopinn.api.batch_result import BATCH_FILES, BatchResult
 from aopinn.api.batch_task import Outcome
 from aopinn.api.folder import check_folder, write_files
 from aopinn.api.result import FILES, RESULT_FILE, FitResult
 from aopinn.data.observations import Observations
+from aopinn.digest import code_digest
 from aopinn.errors import SetupError
 from aopinn.model.definition import Model
 from aopinn.report.overview import group_folder
@@ -35,7 +35,7 @@ def fingerprint(model: str, data: Observations | str, origin: Provenance) -> str
     """All that a group's result depends on. `data` is the reason, if they cannot be read."""
     plain = data if isinstance(data, str) else to_plain(data) | {"source": None, "notes": None}
     settings = origin.seed, float(origin.effort), float(origin.forecast or 0)
-    return _digest([__version__, model, plain, settings])
+    return _digest([code_digest(), model, plain, settings])
 
 
 def _digest(plain: object) -> str:

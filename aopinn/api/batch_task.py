@@ -31,6 +31,7 @@ class Plan:
     analysis: Analysis = field(compare=False)
     # Whether to make the files of each result, which takes about as long as a fit.
     render: bool
+    singular: str = "auto"
     version: str = __version__
     token: str = field(default_factory=secrets.token_hex)
 
@@ -87,4 +88,4 @@ def _compiled(plan: Plan) -> "Estimator":
         pass
     from aopinn.inference.estimator import Estimator
 
-    return Estimator(plan.model, plan.analysis)
+    return Estimator(plan.model, plan.analysis, plan.singular)

@@ -1,13 +1,11 @@
 """The verb `fit`."""
 
-import logging
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypedDict, Unpack, overload
 
-from aopinn.analysis.analyse import analyse
-from aopinn.analysis.result import Analysis
+from aopinn.api.analysed import analysis_for_fit
 from aopinn.api.assembly import assemble, provenance
 from aopinn.api.batch import Place, fit_groups
 from aopinn.api.batch_result import BatchResult
@@ -20,13 +18,6 @@ from aopinn.data.read import observations
 from aopinn.data.rows import read_rows
 from aopinn.data.table import Source
 from aopinn.errors import InputError
-from aopinn.inference.structure import structural_warnings
-from aopinn.model.definition import Model
-
-ELIMINATION_SECONDS = 10.0
-GLOBAL_SECONDS = 2.0
-# A longer relation costs seconds to compile, and its many derivatives are noise in any case.
-MOST_TERMS = 300
 
 
 class _Settings(TypedDict, total=False):
@@ -102,8 +93,9 @@ def fit(
             options,
             origin,
             place=place,
+            singular=singular,
             out=None if out is None else Path(out),
-            analyse=lambda: _analyse(model, singular),
+            analyse=lambda: analysis_for_fit(model, singular),
             progress=progress,
         )
     measured = observations(model, rows)
@@ -112,28 +104,13 @@ def fit(
     if progress:
         progress("analysing the model and loading TensorFlow")
     with loading_estimator():
-        analysis = _analyse(model, singular)
+        analysis = analysis_for_fit(model, singular)
     from aopinn.inference.estimator import Estimator
 
-    found = Estimator(model, analysis).fit(
+    found = Estimator(model, analysis, singular).fit(
         measured, seed=seed, forecast=forecast, effort=effort, progress=progress
     )
     result = assemble(found, model, analysis, measured, origin)
     if out is not None:
         result.save(out)
     return result
-
-
-def _analyse(model: Model, singular: str) -> Analysis:
-    """The analysis that a fit uses. What it cannot promise is logged before the search starts."""
-    analysis = analyse(
-        model,
-        timeout=ELIMINATION_SECONDS,
-        singular=singular,
-        globally=not model.varying,
-        global_timeout=GLOBAL_SECONDS,
-        max_terms=MOST_TERMS,
-    )
-    for warning in structural_warnings(model, analysis):
-        logging.getLogger("aopinn").warning(warning)
-    return analysis

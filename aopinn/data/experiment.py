@@ -1,7 +1,7 @@
 """One run of a model, and what was measured of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -47,3 +47,12 @@ class Experiment:
         """From the start to the last value, and never of length zero."""
         end = max(float(series.times[-1]) for series in self.series.values())
         return self.start, end if end > self.start else self.start + 1.0
+
+    def beginning(self, share: float) -> "Experiment":
+        """The experiment with the first `share` of each series, and at least three values."""
+        series = {}
+        for name, whole in self.series.items():
+            rows = slice(max(round(share * len(whole.times)), 3))
+            since = None if whole.since is None else whole.since[rows]
+            series[name] = Series(whole.times[rows], whole.values[rows], since)
+        return replace(self, series=series)

@@ -114,7 +114,7 @@ class Tracer:
         parts[:] = _moved(parts, _SHARES[:, None, None] * changes, positive)
         bounded = parts[:, :, first : first + constants]
         bounded[:] = np.clip(bounded, self._low, self._high)
-        values = formulas(points.reshape(-1, points.shape[2]))[0][:, k].reshape(len(_SHARES), -1)
+        values = formulas.values(points)[:, :, k]
         values[len(_SHARES) // 2] = curve.values
         return _band(curve.values, values.min(axis=0), values.max(axis=0), known)
 

@@ -1,9 +1,12 @@
 """The 95% confidence region of a fit: how far the cost may rise above its least."""
 
 import math
+from functools import cached_property
 
+import numpy as np
 from scipy import special
 
+from aopinn.arrays import Mask
 from aopinn.likelihood.laplace import Laplace
 from aopinn.likelihood.objective import Evaluation, Objective
 from aopinn.likelihood.residuals import is_exact
@@ -11,6 +14,8 @@ from aopinn.likelihood.residuals import is_exact
 _UPPER_TAIL = 0.975
 # With fewer spare values than this, nothing is left from which to learn the noise.
 LEAST_SPARE = 0.5
+# In the optimiser's coordinates.
+_ON_BOUND = 1e-5
 
 
 class Confidence:
@@ -36,6 +41,12 @@ class Confidence:
             # The noise is estimated too. For a linear model these are exact; 3.84 is too small.
             self.multiplier = float(special.stdtrit(spare, _UPPER_TAIL)) * math.sqrt(rows / spare)
             self.threshold = rows * math.log1p(self.multiplier**2 / rows)
+
+    @cached_property
+    def on_bound(self) -> Mask:
+        """Whether each unknown lies on its lower bound (first row) and on its upper one."""
+        coordinates = self.laplace.coordinates
+        return np.abs(np.array(coordinates.box) - coordinates.of(self.best.values)) < _ON_BOUND
 
     def deviance(self, point: Evaluation) -> float:
         """Twice the cost of `point` above the best. Exact fits are all equally good."""

@@ -19,8 +19,6 @@ _PATTERN_LEVEL, _DISPERSION_LEVEL = 0.005, 0.001
 _FEW_SPARE = 2.5
 # A pattern cannot be shown in fewer rows, so there the share of the variance left is looked at.
 _FEW_ROWS, _MOST_UNEXPLAINED = 20, 0.5
-# In the optimiser's coordinates.
-_ON_BOUND = 1e-5
 # Enough to fit an exponential from the logs of the fitted values.
 _SCORING_STEPS = 12
 
@@ -90,8 +88,6 @@ def estimate_warnings(estimates: Estimates) -> Iterator[str]:
     if not math.isfinite(confidence.threshold):
         return
     blocks = {block.label: block for block in confidence.objective.space.scalars}
-    coordinates = confidence.laplace.coordinates
-    distances = np.abs(np.array(coordinates.box) - coordinates.of(confidence.best.values))
     unbounded, touching, vague = [], [], []
     for k, (label, estimate) in enumerate(found.items()):
         if estimate.identifiable is False or estimate.estimate is None:
@@ -105,7 +101,7 @@ def estimate_warnings(estimates: Estimates) -> Iterator[str]:
             unbounded.append(f"{label} from {('below', 'above')[ends[0]]}")
         # A state may well start empty.
         elif ends and block and not (block.role == "initial" and bounds[ends[0]] == 0):
-            if distances[ends[0], k] < _ON_BOUND:
+            if confidence.on_bound[ends[0], k]:
                 yield f"The estimate of {label} lies on its bound, {bounds[ends[0]]:g}."
             else:
                 touching.append(f"{label} from {bounds[ends[0]]:g}")

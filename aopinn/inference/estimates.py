@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from aopinn.inference.confidence import Confidence
 from aopinn.inference.intervals import BetterFitError, Intervals, Profiler
+from aopinn.inference.optima import TIE, Comparer, Twins
 from aopinn.inference.quantities import Quantity
 from aopinn.inference.result import Estimate
 from aopinn.likelihood.objective import FINEST_TOLERANCE, Evaluation, Objective
@@ -18,6 +20,8 @@ _PROFILE_WORK = 3e10
 # The best fit is polished to the first gain in log-likelihood, and has converged below the second.
 _POLISHED, _NEGLIGIBLE = 1e-6, 0.01
 _STEPS = 200
+# An angle has no end of solutions.
+_MOST_SOLUTIONS = 24
 # Far from the best fit, a solution may take this many times its evaluations, and this many more.
 _SLOWER, _SPARE_EVALUATIONS = 10, 50_000
 
@@ -28,12 +32,14 @@ class Estimates:
     outcome: Termination
     # Each optimum that the data cannot reject, the best first.
     solutions: list[Intervals]
+    # False if the algebra should have listed the twins of one and could not, or they were too many.
+    complete: bool
 
     @property
     def unsettled(self) -> set[tuple[str, int]]:
         return set().union(*(solution.unsettled for solution in self.solutions))
 
-    @property
+    @cached_property
     def spanning(self) -> dict[str, Estimate]:
         """The best estimates, with intervals that hold those of every solution."""
         best, *others = (solution.estimates for solution in self.solutions)
@@ -64,61 +70,82 @@ def estimate(
     fits: list[Evaluation],
     quantities: list[Quantity],
     redundant: int,
+    twins: Twins,
     effort: float,
     progress: Callable[[str], None],
 ) -> Estimates:
     """Profile around the best of `fits`, and start again whenever a profile finds a better one."""
-    deadline = objective.compiled.work + effort * _PROFILE_WORK
-
-    def exhausted() -> bool:
-        return objective.compiled.work > deadline
-
-    best, *others = sorted(fits, key=lambda point: point.cost)
+    compiled = objective.compiled
+    deadline = compiled.work + effort * _PROFILE_WORK
+    best, *others = fits
     while True:
         objective, optimum = settle(objective, best.values)
         confidence = Confidence(objective, optimum.point, redundant)
+        family = _Solutions(
+            Comparer(confidence, quantities),
+            twins,
+            lambda: compiled.work > deadline,
+            progress,
+        )
         try:
-            solutions = [Profiler(confidence, optimum.point, exhausted, progress)(quantities)]
+            family.add(optimum.point)
             for other in others:
-                if _is_another(confidence, other, solutions, quantities):
-                    other = objective(other.values)
-                    other = converge(
-                        objective, other, objective.space, tolerance=1e-5, steps=_STEPS
-                    ).point
-                    if other.cost < optimum.point.cost - _NEGLIGIBLE and not confidence.exact:
-                        raise BetterFitError(other)
-                    if _is_another(confidence, other, solutions, quantities):
-                        solutions.append(
-                            Profiler(confidence, other, exhausted, progress)(quantities)
-                        )
-            return Estimates(confidence, optimum.outcome, solutions)
+                family.consider(other)
         except BetterFitError as better:
             best, others = better.point, [optimum.point, *others]
+            continue
+        # Equally good solutions come in an order that no seed changes.
+        solutions = sorted(family.found, key=family.rank)
+        if solutions[0].point is not optimum.point:
+            confidence = Confidence(objective, solutions[0].point, redundant)
+        return Estimates(confidence, optimum.outcome, solutions, family.complete)
 
 
-def _is_another(
-    confidence: Confidence,
-    point: Evaluation,
-    solutions: list[Intervals],
-    quantities: list[Quantity],
-) -> bool:
-    """Whether `point` fits well enough, and a barrier or an exact symmetry sets it apart."""
-    deviance = confidence.deviance(point)
-    if not deviance <= confidence.threshold < np.inf:
-        return False
-    pinned = [q for q in quantities if q.identifiable is not False]
-    values = np.array([q(point.values)[0] for q in pinned])
-    errors = np.array([confidence.laplace.errors(q(confidence.best.values)[1]) for q in pinned])
-    for solution in solutions:
-        found = [solution.estimates[q.label] for q in pinned]
-        ends = np.array([estimate.interval for estimate in found], float).reshape(-1, 2)
-        gaps = np.abs(values - np.array([estimate.estimate for estimate in found], float))
-        outside = np.any((values < ends[:, 0]) | (values > ends[:, 1]))
-        twin = deviance < 0.01 and np.isfinite(ends).all()
-        apart = gaps > 0.01 * np.abs(values) + (0 if outside else 0.5 * errors)
-        if not ((outside or twin) and apart.any()):
-            return False
-    return True
+class _Solutions:
+    """The optima within one confidence region, each with its intervals."""
+
+    def __init__(
+        self,
+        comparer: Comparer,
+        twins: Twins,
+        exhausted: Callable[[], bool],
+        progress: Callable[[str], None],
+    ) -> None:
+        self._comparer, self._confidence, self._twins = comparer, comparer.confidence, twins
+        self._exhausted, self._progress = exhausted, progress
+        self.found: list[Intervals] = []
+        self.complete = True
+
+    def _profile(self, point: Evaluation) -> None:
+        confidence = self._confidence
+        if point.cost < confidence.best.cost - _NEGLIGIBLE and not confidence.exact:
+            raise BetterFitError(point)
+        profiler = Profiler(confidence, point, self._exhausted, self._progress)
+        self.found.append(profiler(self._comparer.quantities))
+
+    def add(self, point: Evaluation) -> None:
+        """An optimum, and then all that give the same outputs."""
+        self._profile(point)
+        self._progress("solving for every solution")
+        equivalent = self._twins(point.values)
+        self.complete &= equivalent is not None
+        for twin in self._comparer.twins(point, equivalent or []):
+            if all(self._comparer.differ(solution.point, twin) for solution in self.found):
+                self._profile(twin)
+
+    def consider(self, point: Evaluation) -> None:
+        """A fit that the search reached."""
+        comparer = self._comparer
+        if comparer.admissible(point) and comparer.is_new(point, self.found):
+            if len(self.found) >= _MOST_SOLUTIONS:
+                self.complete = False
+            elif comparer.is_new(point := comparer.polished(point.values), self.found):
+                self.add(point)
+
+    def rank(self, solution: Intervals) -> tuple[float, ...]:
+        deviance = self._confidence.deviance(solution.point)
+        values = self._comparer.values(solution.point.values)
+        return 0.0 if deviance < TIE else deviance, *(-float(f"{value:.3g}") for value in values)
 
 
 def _hull(estimates: list[Estimate]) -> Estimate:

@@ -99,7 +99,7 @@ class Profiler:
             # So small a linear range leaves a log all the way to an open end.
             linear_range = min(abs(value) or 1.0, quantity.size or math.inf) / FARTHEST_FACTOR**2
         else:
-            linear_range = max(abs(value), min(error, quantity.size or error))
+            linear_range = min(max(abs(value), error), quantity.size or math.inf)
         sides = [
             Side(quantity, sign, confidence, self._cost, self._centre, linear_range or 1.0)
             for sign in (-1.0, 1.0)
@@ -140,13 +140,15 @@ class Profiler:
         confidence, centre = self._confidence, self._centre
         if side.end is not End.CROSSED:
             return
-        corners = []
+        corners, coordinates = [], self._laplace.coordinates
+        position = coordinates.of(centre.values)
+        errors = np.sqrt(self._laplace.covariance.diagonal()) / coordinates.derivatives(position)
+        expected = _BENT * confidence.multiplier * errors
         for other in sides:
             inside = [node for node in other.nodes if node.height < other.goal + 0.1]
             if inside and other is not side:
                 point = max(inside, key=lambda node: node.position).point
-                move = point.values - centre.values
-                far = move @ centre.information @ move > _BENT**2 * confidence.threshold
+                far = np.any(np.abs(coordinates.of(point.values) - position) > expected)
                 corners += [side.node(point)] * bool(far or other.end is not End.CROSSED)
         target = side.frontier + 4 * _REFUTING * (side.frontier - side.node(centre).position)
         for corner in sorted(corners, key=lambda node: -node.position)[:_OTHER_APPROACHES]:

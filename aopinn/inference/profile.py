@@ -20,14 +20,19 @@ from aopinn.likelihood.optimiser import converge, minimise
 FARTHEST_FACTOR = 1e4
 # Positions are logs of the quantity, or asinh where it may change sign.
 _FIRST_STEP, _LONGEST_STEP, _GROWTH = 0.7, 4.0, 2.5
-_MOST_NODES = 70
+# One side that cannot be settled must not use up the effort of the others.
+_MOST_NODES, _MOST_STALLS, _MOST_EVALUATIONS = 80, 4, 2500
+# A point this far above the threshold has left its valley. Steps then grow more slowly.
+_WILD, _WARY_GROWTH = 2.0, 1.7
+# An outer point is tried again once the bracket is this many times shorter than the step to it.
+_STALE = 4.0
 # Heights are roots of the deviance, which is nearly linear in the position. The last step starts
 # this near the threshold, so that it stays in its valley, and ends within the second distance.
 _APPROACH, _AT_THRESHOLD = 0.3, 0.01
 # A bracket of this share of the interval's side is an end, even where the profile jumps.
 _NARROW = 1e-3
 # The spring gives by this share of a step under a force that costs half a unit of likelihood.
-_SLACK = 0.03
+_SLACK = 0.1
 # A step that gains less than this share of its length was held back.
 _HELD = 0.05
 _TOLERANCE, _STEPS = 1e-3, 40
@@ -70,6 +75,7 @@ class Side:
     # The position of the end, or the farthest one known to lie inside.
     frontier: float = -math.inf
     nodes: list[ProfilePoint] = field(default_factory=list)
+    _evaluations: int = 0
 
     @property
     def goal(self) -> float:
@@ -114,47 +120,51 @@ class Side:
         inner, before, outer = self.node(start), None, None
         error = float(Laplace(self.confidence.objective.space, start).errors(self._slope(inner)))
         step = min(max(goal - _APPROACH - inner.height, _APPROACH) * error, _FIRST_STEP)
-        self.end, self.frontier, stalls = End.UNSETTLED, inner.position, 0
+        self.end, self.frontier, growth, stalls = End.UNSETTLED, inner.position, _GROWTH, 0
+        self._evaluations = 0
         for _ in range(_MOST_NODES):
             if inner.position >= limit - 1e-9 or not step > 0:
                 self.end = End.OPEN
                 return
-            if exhausted() or stalls > 3:
+            if exhausted() or stalls > _MOST_STALLS or self._evaluations > _MOST_EVALUATIONS:
                 return
-            step = min(step, limit - inner.position)
             node = self.pull(inner, before, inner.position + step)
             self.nodes.append(node)
+            gap, narrow = node.position - inner.position, _NARROW * (inner.position - origin)
             near = goal - inner.height < 2 * _APPROACH and node.height > inner.height
             if near and node.converged and abs(node.height - goal) < _AT_THRESHOLD:
-                self.end, self.frontier = End.CROSSED, min(_crossing(inner, node, goal), limit)
+                self.frontier = _crossing(inner, node, goal)
+                self.end = End.CROSSED if self.frontier < limit else End.OPEN
                 return
-            if node.position - inner.position < _HELD * step and node.height <= goal:
+            if node.height <= goal and gap < _HELD * step:
                 # A bound, or a limit of the model, holds the quantity back.
-                if node.converged and not outer:
+                if node.converged and not outer and not stalls and node.position < limit:
                     self.end = End.OPEN
                     return
-                step, stalls = step / 4, stalls + 1
+                inner = node if node.position >= limit - 1e-9 else inner
+                step, stalls = step / 3, stalls + 1
+                continue
+            if node.height > goal and gap < narrow and step < 4 * narrow and node.converged:
+                self.end = End.CROSSED
+                return
+            if node.height > goal + (_WILD if node.converged else 0):
+                # It has probably left the valley, and says little of where the threshold lies.
+                step, growth, outer = step / 3, _WARY_GROWTH, None
+                stalls += step < narrow
                 continue
             if node.height > goal:
                 outer = node
             else:
                 before, inner, self.frontier = inner, node, node.position
-                outer = outer if outer and outer.position > inner.position else None
-            if not outer:
-                step = self._next_step(before, inner, step)
-                continue
-            gap = outer.position - inner.position
-            if outer.reach > 8 * gap > 0:
-                # Reached from afar, it may lie above the profile. Go there again from here.
-                step, outer = 1.1 * gap, None
-            elif gap < _NARROW * (inner.position - origin):
-                if outer.converged:
-                    self.end = End.CROSSED
-                    return
-                step, stalls, outer = max(step, 4 * gap), stalls + 1, None
-            else:
+                # An outer point that was reached from afar may lie above the profile.
+                fresh = outer and outer.reach < _STALE * (outer.position - inner.position)
+                outer = outer if fresh else None
+            if outer:
+                gap = outer.position - inner.position
                 secant = _crossing(inner, outer, self._aim(inner)) - inner.position
-                step = min(max(secant, 0.15 * gap), 0.95 * gap)
+                step = min(max(secant, (0.1 if outer is node else 0.4) * gap), 0.95 * gap)
+            else:
+                step = self._next_step(before, inner, growth * step)
 
     def _slope(self, node: ProfilePoint) -> Array:
         return self.locate(node.point.values)[1]
@@ -162,12 +172,12 @@ class Side:
     def _aim(self, inner: ProfilePoint) -> float:
         return self.goal - _APPROACH * (self.goal - inner.height >= 2 * _APPROACH)
 
-    def _next_step(self, before: ProfilePoint | None, inner: ProfilePoint, step: float) -> float:
-        longest = min(_GROWTH * step, _LONGEST_STEP)
+    def _next_step(self, before: ProfilePoint | None, inner: ProfilePoint, longest: float) -> float:
+        longest = min(longest, _LONGEST_STEP)
         if before is None or inner.height <= before.height:
             return longest
         secant = _crossing(before, inner, self._aim(inner)) - inner.position
-        return min(max(secant, _NARROW * step), longest)
+        return min(max(secant, _NARROW * longest), longest)
 
     def pull(self, inner: ProfilePoint, before: ProfilePoint | None, target: float) -> ProfilePoint:
         """The best fit with a spring that draws the position to `target`.
@@ -177,7 +187,7 @@ class Side:
         space, step = self.confidence.objective.space, abs(target - inner.position)
         error = float(self.confidence.laplace.errors(self.locate(self.confidence.best.values)[1]))
         # A very short step needs no stiffer spring than the profile's own slope asks for.
-        slack = _SLACK * min(max(step, 0.03 * min(error, _FIRST_STEP)), 1.0)
+        slack = _SLACK * min(max(step, _HELD * min(error, _FIRST_STEP)), 1.0)
 
         def sprung(point: Evaluation) -> _Sprung:
             position, gradient = self.locate(point.values)
@@ -191,6 +201,7 @@ class Side:
             )
 
         def cost(values: Array) -> _Sprung:
+            self._evaluations += 1
             return sprung(self.cost(values))
 
         start = sprung(inner.point)

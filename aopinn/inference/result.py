@@ -1,11 +1,15 @@
 """What a fit finds, as plain data that JSON can hold."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 from aopinn.search.result import Search
 
 Interval = tuple[float | None, float | None]
+
+# Two estimates are the same within this share of their value, and of a side of the interval.
+_SAME_VALUE, _SAME_IN_INTERVAL = 1e-4, 0.02
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,30 @@ class Estimate:
     identifiable: bool | None = None
     # Pairs of a value and twice the drop in log-likelihood there, sorted by value.
     profile: list[tuple[float, float]] = field(default_factory=list, repr=False)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One optimum that the data cannot reject, with the intervals around it."""
+
+    log_likelihood: float
+    parameters: dict[str, Estimate]
+    initial: dict[str, Estimate]
+    derived: dict[str, Estimate]
+
+
+def differing(solutions: Sequence[Mapping[str, Estimate]]) -> list[str]:
+    """The identifiable quantities whose estimates are not the same in all solutions."""
+
+    def differs(a: Estimate, b: Estimate) -> bool:
+        if a.identifiable is False or a.estimate is None or b.estimate is None:
+            return False
+        widths = [abs(end - a.estimate) for end in a.interval if end is not None]
+        allowed = _SAME_VALUE * abs(a.estimate) + _SAME_IN_INTERVAL * min(widths, default=0.0)
+        return abs(a.estimate - b.estimate) > allowed
+
+    first, *others = solutions
+    return [name for name in first if any(differs(first[name], other[name]) for other in others)]
 
 
 @dataclass(frozen=True)
@@ -86,6 +114,8 @@ class Fit:
     outputs: dict[str, OutputFit] = field(default_factory=dict, repr=False)
     curves: Curves | None = field(default=None, repr=False)
     forecast: Forecast | None = field(default=None, repr=False)
-    # Other optima that the data cannot reject, by name; the initial value of S is "S(0)".
+    # Best first. The intervals above span them all.
+    solutions: list[Solution] = field(default_factory=list, repr=False)
+    # The same less the first, by name; the initial value of S is "S(0)".
     alternatives: list[dict[str, float]] = field(default_factory=list)
     search: Search = field(default_factory=Search)

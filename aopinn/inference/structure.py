@@ -24,10 +24,6 @@ def smoothness_decides(model: Model, analysis: Analysis) -> bool:
     return len(varying) == 1 and not constants
 
 
-def has_several_solutions(analysis: Analysis) -> bool:
-    return any(v.identifiable and v.globally is False for v in analysis.parameters.values())
-
-
 def structural_warnings(model: Model, analysis: Analysis) -> list[str]:
     constants, starts, varying = _lost(model, analysis)
     warnings = []
@@ -37,11 +33,6 @@ def structural_warnings(model: Model, analysis: Analysis) -> list[str]:
             f"Not identifiable from these outputs, however good the data: "
             f"{', '.join(constants + starts)}. Each gets one of many values that fit equally well, "
             "and no interval." + (f" Give {remedy} to remove the doubt." if remedy else "")
-        )
-    for first, second in analysis.swaps:
-        warnings.append(
-            f"{first} and {second} can be exchanged without changing the outputs, so the data "
-            "cannot say which is which. Bounds on either can settle it."
         )
     for name in varying:
         others = [*constants, *starts, *(other for other in varying if other != name)]

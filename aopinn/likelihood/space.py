@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from aopinn.arrays import Array, Indices
+from aopinn.arrays import Array, Indices, Mask
 from aopinn.likelihood.coordinates import Coordinates
 from aopinn.model.definition import Bounds, Model
 from aopinn.ode.varying import Spline
@@ -148,6 +148,14 @@ class ParameterSpace:
     def with_curves(self, curves: list[Curve]) -> "ParameterSpace":
         return replace(self, blocks=(*self.scalars, *curves))
 
+    def holding(self, values: Array, held: Mask) -> "ParameterSpace":
+        """The space in which some scalars keep their values."""
+        scalars = [
+            replace(block, bounds=(values[k], values[k])) if held[k] else block
+            for k, block in enumerate(self.scalars)
+        ]
+        return replace(self, blocks=(*scalars, *self.blocks[len(scalars) :]))
+
     def coordinates(self, values: Array, information: Array) -> Coordinates:
         """Logs for what has one sign, turning linear where the data cannot tell it from zero."""
         low, high, magnitudes = self.low, self.high, np.abs(values)
@@ -158,4 +166,6 @@ class ParameterSpace:
             np.maximum(resolution, _LEAST_LINEAR_SHARE * magnitudes),
         )
         nearly_zero = np.minimum(_NEARLY_ZERO * linear_range, np.where(values > 0, values, np.inf))
-        return Coordinates(linear_range, np.where(low == 0, nearly_zero, low), high)
+        return Coordinates(
+            linear_range, np.where(low == 0, np.minimum(nearly_zero, high), low), high
+        )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import sympy
@@ -46,8 +47,16 @@ def _summed(a: dict[int, Value], b: dict[int, Value]) -> dict[int, Value]:
 class _Translator:
     """Emits each distinct subexpression once."""
 
-    def __init__(self, code: Code, point: Memory, symbols: Sequence[sympy.Symbol], varied: range):
+    def __init__(
+        self,
+        code: Code,
+        point: Memory,
+        symbols: Sequence[sympy.Symbol],
+        varied: range,
+        overshoot: float,
+    ):
         self._code, self._point, self._varied = code, point, varied
+        self._overshoot = overshoot
         self._index = {symbol: k for k, symbol in enumerate(symbols)}
         self._emitted: dict[sympy.Expr, _Dual] = {}
 
@@ -87,7 +96,7 @@ class _Translator:
         code, x = self._code, argument.value
         if function is Positive:
             value = code.maximum(x, _SMALLEST_POSITIVE)
-            value = code.select(x >= -_LARGEST_OVERSHOOT, value, math.nan)
+            value = code.select(x >= -self._overshoot, value, math.nan)
             return argument.chained(value, lambda: code.select(x < 0, 0.0, 1.0))
         derivatives: dict[type, tuple[str, Callable[[], Value]]] = {
             sympy.exp: ("exp", lambda: value),
@@ -123,11 +132,12 @@ class Function:
         varied: range,
         *,
         optimise: bool = False,
+        overshoot: float = _LARGEST_OVERSHOOT,
     ) -> None:
         code = Code(new_module(), "evaluate", [ADDRESS, WHOLE, ADDRESS])
         points, count, results = code.arguments
         with code.loop(count) as index:
-            translate = _Translator(code, points + index * len(symbols), symbols, varied)
+            translate = _Translator(code, points + index * len(symbols), symbols, varied, overshoot)
             duals = [translate(sympy.S.One * form) for form in forms]
             entries = sorted((k, row) for row, dual in enumerate(duals) for k in dual.partials)
             self.size = len(forms) + len(entries)
@@ -144,13 +154,22 @@ class Function:
         self._width, self._shape = len(symbols), (len(forms), len(varied))
         self._places = self.entries[:, 0] * len(varied) + self.entries[:, 1] - varied.start
 
+    def _results(self, points: Array) -> Array:
+        points = np.ascontiguousarray(points, float)
+        if points.shape[-1] != self._width:
+            raise ValueError(f"points of shape {points.shape} do not have {self._width} symbols")
+        results = np.empty((*points.shape[:-1], self.size))
+        count = math.prod(points.shape[:-1])
+        self.machine_code.call(points.ctypes.data, count, results.ctypes.data)
+        return results
+
+    def values(self, points: Array) -> Array:
+        """From symbols to expressions, along the last axis."""
+        return self._results(points)[..., : self._shape[0]]
+
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Values (point, expression) and gradients (point, expression, varied symbol)."""
-        points, (forms, varied) = np.ascontiguousarray(points, float), self._shape
-        if points.shape[1:] != (self._width,):
-            raise ValueError(f"points of shape {points.shape} do not have {self._width} symbols")
-        results = np.empty((len(points), self.size))
-        self.machine_code.call(points.ctypes.data, len(points), results.ctypes.data)
+        results, (forms, varied) = self._results(points), self._shape
         gradients = np.zeros((len(points), forms * varied))
         gradients[:, self._places] = results[:, forms:]
         return results[:, :forms], gradients.reshape(len(points), forms, varied)
@@ -159,7 +178,7 @@ class Function:
 class Pointwise(Function):
     """Expressions of a model at its `arguments`, with derivatives in its states and unknowns."""
 
-    def __init__(self, model: Model, exprs: Sequence[sympy.Expr], *, optimise: bool = False):
+    def __init__(self, model: Model, exprs: Sequence[sympy.Expr], **options: Any):
         self.forms = [numeric_form(model, expr) for expr in exprs]
         varied = range(len(model.states) + len(model.unknown))
-        super().__init__(arguments(model), self.forms, varied, optimise=optimise)
+        super().__init__(arguments(model), self.forms, varied, **options)

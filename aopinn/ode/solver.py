@@ -31,7 +31,7 @@ _FIRST_STEP = 1e-3
 _EVALUATIONS_PER_BREAK = 300
 # Work is in about nanoseconds. Python gets a turn to see Ctrl-C after this much.
 _WORK_BETWEEN_PAUSES = 20_000_000
-_WORK_OF_A_CALL = 150_000
+_WORK_OF_A_CALL = 300_000
 _LARGEST_STATE = 1e100
 
 

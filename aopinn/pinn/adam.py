@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import keras
 import numpy as np
+import sympy
 import tensorflow as tf
 
 from aopinn.arrays import Array
 from aopinn.model.definition import Model
+from aopinn.ode.forms import arguments, numeric_form
 from aopinn.pinn.dense import curves_and_rates
-from aopinn.pinn.formulas import Tensor
-from aopinn.pinn.loss import Augmented, Initial, Loss, Measured, Physics
+from aopinn.pinn.formulas import Formulas, Tensor
 
 # The defaults of Keras: the paper gives none.
 _RATE, _BETA_1, _BETA_2, _EPSILON = 1e-3, 0.9, 0.999, 1e-7
@@ -59,7 +60,15 @@ class AdamTrainer:
     """
 
     def __init__(self, model: Model) -> None:
-        self._loss = Loss(model, "float32")
+        starts = [model.initial.get(state, sympy.Symbol(state)) for state in model.states]
+        self._rates, self._outputs, self._starts = (
+            Formulas.of(arguments(model), [numeric_form(model, e) for e in exprs], "float32")
+            for exprs in (
+                model.equations.values(),
+                [y.expr for y in model.outputs.values()],
+                starts,
+            )
+        )
         # TensorFlow counts traces by code object, and would warn of those of other models.
         self._train = tf.function(partial(self._descend), jit_compile=True, autograph=False)
         self._evaluate = tf.function(partial(self._terms), autograph=False)
@@ -97,18 +106,16 @@ class AdamTrainer:
         return float(total), equations.numpy().astype(float)
 
     def _terms(self, variables: list[Tensor], batch: _Batch) -> tuple[Tensor, Tensor]:
-        loss, t = self._loss, batch.times
+        t = batch.times
         curves, rates = curves_and_rates(variables[:-1], t[:, 0])
-        parameters = variables[-1] + tf.zeros_like(t)
-        equations = loss.physics(curves, rates, parameters, Physics(t, batch.mean))
+        points = tf.concat([curves, variables[-1] + tf.zeros_like(t), t], axis=-1)
+        equations = batch.mean * (rates - self._rates.call(points))
         # A weight picks out the start: a slice, and its gradient, would be slower.
         at_start = tf.cast(batch.mean == 0, tf.float32)
         others = [
-            loss.initial(curves, parameters, Initial(t, at_start, -np.inf, np.inf)),
-            loss.measured(
-                curves, parameters, Measured(t, batch.outputs, batch.output_weight, None)
-            ),
-            loss.augmented(curves, Augmented(batch.states, batch.state_weight, 0.0)),
+            at_start * (curves - self._starts.call(points)),
+            batch.output_weight * (self._outputs.call(points) - batch.outputs),
+            batch.state_weight * (curves - batch.states),
         ]
         total = sum(tf.reduce_sum(residual * residual) for residual in (equations, *others))
         return total, tf.reduce_sum(equations * equations, axis=0)
@@ -120,11 +127,11 @@ class AdamTrainer:
             with tf.GradientTape() as tape:
                 tape.watch(variables)
                 total = self._terms(variables, batch)[0]
-            slopes = tape.gradient(total, variables, unconnected_gradients="zero")
-            slopes[-1] *= learn
-            means = [m + (g - m) * (1 - _BETA_1) for m, g in zip(means, slopes, strict=True)]
+            gradients = tape.gradient(total, variables, unconnected_gradients="zero")
+            gradients[-1] *= learn
+            means = [m + (g - m) * (1 - _BETA_1) for m, g in zip(means, gradients, strict=True)]
             squares = [
-                v + (g * g - v) * (1 - _BETA_2) for v, g in zip(squares, slopes, strict=True)
+                v + (g * g - v) * (1 - _BETA_2) for v, g in zip(squares, gradients, strict=True)
             ]
             step = tf.cast(done + 1, tf.float32)
             rate = _RATE * tf.sqrt(1 - _BETA_2**step) / (1 - _BETA_1**step)

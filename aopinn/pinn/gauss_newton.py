@@ -3,34 +3,35 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from aopinn.arrays import Array
+from aopinn.arrays import Array, Mask
 from aopinn.likelihood.coordinates import Coordinates
 from aopinn.model.definition import Model
-from aopinn.ode.forms import column_inputs
 from aopinn.pinn.banded import Assembler, NormalEquations
-from aopinn.pinn.formulas import Tensor
-from aopinn.pinn.graph import Graph
-from aopinn.pinn.loss import Augmented, Initial, Loss, Measured, Physics
+from aopinn.pinn.loss import Batch, Loss
 
 
-class Batch(NamedTuple):
-    """All that the loss needs. Points run: collocation, measurements, the start."""
+@dataclass(frozen=True)
+class Descent:
+    """When to stop, and how to change the damping. All are shares of the loss or factors."""
 
-    linear_range: Tensor
-    linear_share: Tensor
-    physics: Physics
-    augmented: Augmented
-    measured: Measured
-    initial: Initial
+    # A step that gains less ends the descent, once damping below `undamped` hides no direction.
+    tolerance: float
+    undamped: float
+    # The least damping after a step that failed.
+    retreat: float
+    # Whether to follow the flat and curved valleys of the loss to their end.
+    thorough: bool
 
-    def leaves(self) -> list[Tensor]:
-        return [*self[:2], *self.physics, *self.augmented, *self.measured, *self.initial]
+
+QUICK, THOROUGH = Descent(1e-2, 3.0, 1e-2, False), Descent(2e-3, 2e-3, 1e-3, True)
+_FIRST_DAMPING, _FAST, _SLOW = 0.1, 8.0, 4.0
+# A step that raises the loss by less than this factor may only need the network to catch up.
+_RECOVERABLE = 1e3
+# Ties the outermost units, which the points barely see.
+_RIDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,77 +60,13 @@ class _Iterate:
         return self._assemble()
 
 
-def _linearise(
-    residual: Callable[[Tensor], Tensor], at: Tensor, count: int
-) -> tuple[Tensor, Tensor]:
-    """Residuals (point, k) and their Jacobians (point, k, input), in one backward pass.
-
-    Copy k of the inputs feeds only residual k, so the gradient of the sum holds every row.
-    """
-    copies = tf.tile(at[:, None], [1, count, 1])
-    with tf.GradientTape() as tape:
-        tape.watch(copies)
-        values = tf.linalg.diag_part(residual(copies))
-    zero = tf.UnconnectedGradients.ZERO
-    return values, tape.gradient(values, copies, unconnected_gradients=zero)
-
-
 class GaussNewton:
-    """The loss of one model, compiled once for networks and data of any size."""
+    """Trains the networks of one model, of any size and on any data."""
 
     def __init__(self, model: Model) -> None:
         self._loss = Loss(model)
-        n, p, outputs = len(model.states), len(model.constants), len(model.outputs)
-        m = n + len(model.varying)
-        self._sizes = n, m, p, outputs
-        signals, by_curve = [-1, len(column_inputs(model)) + 1], [-1, m]
-        batch = Batch(
-            [n],
-            [n],
-            Physics(signals, by_curve),
-            Augmented(by_curve, by_curve, by_curve),
-            Measured(signals, [-1, outputs], [-1, outputs], [outputs]),
-            Initial(signals, [n], [n], [n]),
-        )
-        self._graph = Graph(self._normal_equations, [[-1, 2 * m], [p], [p], *batch.leaves()])
-        # Multiplications so far, roughly: a measure of work that is the same on every run.
+        # In about nanoseconds: a measure of work that is the same on every run.
         self.work = 0
-
-    def _normal_equations(
-        self, curves: Tensor, parameters: Tensor, derivatives: Tensor, *leaves: Tensor
-    ) -> list[Tensor]:
-        n, m, p, outputs = self._sizes
-        # Data by point gain an axis for the copies that `_linearise` makes.
-        rest = (leaf[:, None] if leaf.shape.rank == 2 else leaf for leaf in leaves)
-        loss, linear_range, linear_share = self._loss, next(rest), next(rest)
-        physics = Physics(*islice(rest, len(Physics._fields)))
-        augmented = Augmented(*islice(rest, len(Augmented._fields)))
-        measured = Measured(*islice(rest, len(Measured._fields)))
-        initial = Initial(*rest)
-        inputs = tf.concat([curves, parameters + tf.zeros_like(curves[:, :1])], axis=1)
-        collocation, rows, start = tf.split(inputs, [tf.shape(physics.signals)[0], -1, 1])
-
-        def inside(x: Tensor) -> Tensor:
-            values, rates, constants = tf.split(x, [m, m, p], axis=-1)
-            return loss.physics(values, rates, constants, physics, linear_range, linear_share)
-
-        def at_rows(x: Tensor) -> Tensor:
-            return loss.measured(x[..., :m], x[..., 2 * m :], measured, linear_range)
-
-        def at_start(x: Tensor) -> Tensor:
-            return loss.initial(x[..., :m], x[..., 2 * m :], initial, linear_range)
-
-        equations = _linearise(inside, collocation, m)
-        targets = _linearise(lambda x: loss.augmented(x, augmented), collocation[:, :m], 2 * m)
-        data, first = _linearise(at_rows, rows, outputs), _linearise(at_start, start, n)
-        padded = tf.pad(targets[1], [[0, 0], [0, 0], [0, m + p]])
-        interior = tf.concat([equations[0], targets[0]], 1), tf.concat([equations[1], padded], 1)
-        chain = tf.concat([tf.ones(2 * m, tf.float64), derivatives], axis=0)
-        products = []
-        for values, jacobian in (interior, data, first):
-            both = tf.concat([jacobian * chain, values[:, :, None]], axis=2)
-            products.append(tf.matmul(both, both, transpose_a=True))
-        return [tf.concat(products, axis=0), equations[0], tf.reduce_sum(data[0] ** 2)]
 
     def train(
         self,
@@ -139,33 +76,34 @@ class GaussNewton:
         parameters: Array,
         coordinates: Coordinates,
         *,
-        free: np.ndarray,
+        free: Mask,
         steps: int,
-        thorough: bool,
+        descent: Descent,
     ) -> NetworkFit:
-        """Descend until `steps` are spent or little is gained.
-
-        Only a `thorough` descent follows the flat and curved valleys of the loss to their end.
-        """
-        tolerance, unhindered = (2e-3, 2e-3) if thorough else (1e-2, 3.0)
-        leaves = batch.leaves()
-        ridge = 1e-9 / len(kernel)
+        """Descend until `steps` are spent or little is gained."""
+        ridge, curves = _RIDGE / len(kernel), kernel.shape[1]
 
         def evaluate(kernel: Array, position: Array) -> _Iterate:
             values = coordinates.values(position)
-            products, physics, misfit = self._graph(
-                assembler.curves(kernel), values, coordinates.derivatives(position), *leaves
-            )
-            self.work += 400_000 + 30 * products.size
-            loss = products[:, -1, -1].sum() + ridge * np.sum(np.diff(kernel, axis=0) ** 2)
-            loss = float(loss) if np.isfinite(products.sum()) else np.inf
+            residuals = self._loss(assembler.curves(kernel), values, batch)
+            squares = [float(np.sum(part[..., -1] ** 2)) for part in residuals]
+            loss = sum(squares) + ridge * float(np.sum(np.diff(kernel, axis=0) ** 2))
+            loss = loss if np.isfinite(loss + sum(part.sum() for part in residuals)) else np.inf
+            self.work += 500_000 + 10 * residuals[0].size
+
+            def assemble() -> NormalEquations:
+                for part in residuals:
+                    part[..., 2 * curves : -1] *= coordinates.derivatives(position)
+                products = np.concatenate([part.transpose(0, 2, 1) @ part for part in residuals])
+                self.work += 500_000 + 30 * products.size
+                return assembler(products[:, :-1, :-1], products[:, :-1, -1], kernel, ridge)
+
+            physics = residuals[0][:, :curves, -1].copy()
             return _Iterate(
-                NetworkFit(kernel, values, loss, physics, float(misfit)),
-                position,
-                lambda: assembler(products[:, :-1, :-1], products[:, :-1, -1], kernel, ridge),
+                NetworkFit(kernel, values, loss, physics, squares[1]), position, assemble
             )
 
-        def step(at: _Iterate, damping: float, free: np.ndarray) -> _Iterate:
+        def step(at: _Iterate, damping: float, free: Mask) -> _Iterate:
             try:
                 movable = free & coordinates.movable(at.position, at.normal.gradient)
                 change, move = at.normal.step(damping / len(kernel), damping, movable)
@@ -175,24 +113,20 @@ class GaussNewton:
             return evaluate(at.trained.kernel + change.reshape(kernel.shape), moved)
 
         best = evaluate(kernel, coordinates.of(parameters))
-        damping, refused = min(0.1 * best.loss, 1.0), False
+        damping, refused = min(_FIRST_DAMPING * best.loss, 1.0), False
         for _ in range(steps if 0 < best.loss < np.inf else 0):
             tried = step(best, damping, free)
             # The valley bends, so a good step of the parameters can look bad until the network
             # has caught up with it.
-            if thorough and best.loss <= tried.loss < 1e3 * best.loss:
+            if descent.thorough and best.loss <= tried.loss < _RECOVERABLE * best.loss:
                 tried = step(tried, damping, np.zeros_like(free))
             gain = 1 - tried.loss / best.loss
             if gain <= 0:
-                damping, refused = max(8 * damping, (1e-3 if thorough else 1e-2) * best.loss), True
+                damping, refused = max(_FAST * damping, descent.retreat * best.loss), True
                 continue
             best = tried
-            # A small gain says little while damping still hides the flat directions.
-            if (
-                gain < tolerance
-                and (damping < unhindered * best.loss or thorough and refused)
-                or best.loss == 0
-            ):
+            undamped = damping < descent.undamped * best.loss or descent.thorough and refused
+            if gain < descent.tolerance and undamped or best.loss == 0:
                 break
-            damping /= 8 if thorough and not refused else 4
+            damping /= _FAST if descent.thorough and not refused else _SLOW
         return best.trained

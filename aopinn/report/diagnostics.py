@@ -26,7 +26,8 @@ def residual_panels(record: Record) -> list[Panel]:
 
 def search_panels(record: Record) -> list[Panel]:
     trials = [partial(_trials, record)] if record.search.trials else []
-    return [*trials, *([partial(_refined, record)] if record.search.refined else [])]
+    attempts = record.search.refined or record.search.shots
+    return [*trials, *([partial(_reached, record)] if attempts else [])]
 
 
 def _profile(name: str, found: Estimate, threshold: float, axes: Axes) -> None:
@@ -60,16 +61,25 @@ def _trials(record: Record, axes: Axes) -> None:
     order = np.arange(1, len(losses) + 1)
     axes.plot(order, losses, ".", color=GREY, label="trial")
     axes.step(order, np.fmin.accumulate(losses), where="post", color=BLUE, label="best so far")
-    axes.set(title="GP-BO trials", xlabel="trial", ylabel="loss of the network")
+    axes.set(title="Trials of the network", xlabel="trial", ylabel="loss of the network")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
 
 
-def _refined(record: Record, axes: Axes) -> None:
-    reached = floats(record.search.refined)
-    shortfall = np.fmax.reduce(reached) - reached
-    axes.plot(np.arange(1, len(reached) + 1), shortfall, "o", color=BLUE, clip_on=False)
-    axes.set(
-        title="Log-likelihood of the refined trials", xlabel="trial", ylabel="drop from the best"
+def _reached(record: Record, axes: Axes) -> None:
+    """Each method's attempts from the best down, so that a step is a local optimum."""
+    methods = {"network": record.search.refined, "shooting": record.search.shots}
+    best = np.fmax.reduce(
+        floats([record.log_likelihood, *methods["network"], *methods["shooting"]])
     )
-    axes.set_ylim(0, max(1.0, 1.1 * np.nan_to_num(shortfall).max()))
+    for (name, reached), style in zip(methods.items(), (("o", BLUE), (".", ORANGE)), strict=True):
+        if reached:
+            drops, (marker, colour) = np.sort(best - floats(reached)), style
+            axes.plot(
+                np.arange(len(drops)) + 1, drops, marker, color=colour, label=name, clip_on=False
+            )
+    axes.set(title="Where each attempt ended", xlabel="attempt", ylabel="drop in log-likelihood")
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set_ylim(0, max(10.0, 2 * axes.get_ylim()[1]))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()

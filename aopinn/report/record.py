@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from aopinn.data.clock import Clock
-from aopinn.inference.result import Estimate, Fit
+from aopinn.inference.result import Estimate, Fit, Solution
 from aopinn.model.definition import Model
 from aopinn.model.file import parse_model
 from aopinn.report.plain import to_plain
@@ -64,7 +64,7 @@ class Record(Fit):
         return {"format": FORMAT, **to_plain(self)}
 
 
-def scalars(fit: Fit) -> dict[str, Estimate]:
+def scalars(fit: Fit | Solution) -> dict[str, Estimate]:
     """Every estimate that is one number. The initial value of S is "S(0)"."""
     initial = {f"{state}(0)": estimate for state, estimate in fit.initial.items()}
     return fit.parameters | initial | fit.derived

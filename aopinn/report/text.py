@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from aopinn.inference.result import Estimate, Interval
+from aopinn.inference.result import Estimate, Interval, differing
 from aopinn.model.noise import NOISE_MODELS
 from aopinn.report.record import Reconstruction, Record, scalars
 
@@ -37,12 +37,34 @@ def align(rows: Sequence[Sequence[str]]) -> str:
 
 
 def estimate_rows(record: Record) -> Rows:
+    """Those that are the same in every solution."""
+
     def row(name: str, found: Estimate) -> tuple[str, ...]:
         remark = "not identifiable" if found.identifiable is False else ""
         return name, number(found.estimate), interval(found.interval), remark
 
-    rows = [row(name, found) for name, found in scalars(record).items()]
+    rows = [row(name, found) for name, found in common(record).items()]
     return [("quantity", "estimate", "95% interval", ""), *rows] if rows else []
+
+
+def common(record: Record) -> dict[str, Estimate]:
+    apart = differing(list(map(scalars, record.solutions))) if record.solutions else []
+    return {name: found for name, found in scalars(record).items() if name not in apart}
+
+
+def solution_rows(record: Record) -> Rows:
+    """The quantities that differ, a block for each solution."""
+    names = [name for name in scalars(record) if name not in common(record)]
+    rows: Rows = []
+    for k, solution in enumerate(record.solutions if len(record.solutions) > 1 else [], 1):
+        found = scalars(solution)
+        cells = [
+            (name, number(found[name].estimate), interval(found[name].interval)) for name in names
+        ]
+        for j, row in enumerate(cells):
+            rows.append((*(("", "") if j else (str(k), f"{solution.log_likelihood:.2f}")), *row))
+    headings = ("solution", "log-likelihood", "quantity", "estimate", "95% interval")
+    return [headings, *rows] if rows else []
 
 
 def varying_rows(record: Record) -> Rows:
@@ -98,6 +120,7 @@ def forecast_rows(record: Record) -> Rows:
 
 
 def alternative_rows(record: Record) -> Rows:
+    """For a result of format 1, which has no `solutions`."""
     names = list(dict.fromkeys(name for other in record.alternatives for name in other))
     rows = [tuple(number(other.get(name)) for name in names) for other in record.alternatives]
     return [tuple(names), *rows] if rows else []
@@ -149,15 +172,14 @@ def headline(record: Record) -> str:
 
 def search_summary(record: Record) -> str:
     search = record.search
-    diverged = sum(trial.loss is None for trial in search.trials)
-    return (
-        f"Search: {len(search.trials)} trials ({diverged} diverged); "
-        f"{search.agreeing} of the {len(search.refined)} refined reached the best fit."
-    )
+    trials = f"{search.agreeing} of {len(search.refined)} refined trials of the network"
+    shots = f" and {search.agreeing_shots} of {len(search.shots)} starts of shooting"
+    return f"Search: {trials}{shots * bool(search.shots)} reached the best fit."
 
 
 def fit_text(record: Record) -> str:
     title = f"{record.name}\n" if record.name else ""
-    parts = [title + headline(record), align(estimate_rows(record)), align(varying_rows(record))]
+    parts = [title + headline(record), align(estimate_rows(record)), align(solution_rows(record))]
+    parts += [align(varying_rows(record))]
     parts += ["\n".join(crossings(record)), align(forecast_rows(record)), align(state_rows(record))]
     return "\n\n".join(filter(None, [*parts, search_summary(record)]))

@@ -37,8 +37,13 @@ class BayesianSearch:
 
     def _try(self, objective: Callable[[Array], float], unit: Array) -> None:
         point = self.low + unit * (self.high - self.low)
-        self.values.append(objective(point))
+        self.tell(point, objective(point))
+
+    def tell(self, point: Array, value: float) -> None:
+        """A point outside the box widens it."""
         self.points.append(point)
+        self.values.append(value)
+        self.low, self.high = np.minimum(self.low, point), np.maximum(self.high, point)
 
     def _propose(self) -> Array:
         finite = [value for value in self.values if math.isfinite(value)]

@@ -1,4 +1,4 @@
-"""Where another local optimum is most likely to hide."""
+"""Where another local optimum is most likely to hide, given a good one."""
 
 import itertools
 import math
@@ -6,42 +6,57 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aopinn.arrays import Array
+from aopinn.arrays import Array, Mask
 from aopinn.likelihood.laplace import Laplace
 from aopinn.likelihood.objective import Evaluation
-from aopinn.search.problem import FARTHEST_DECADES, Problem
+from aopinn.likelihood.space import ParameterSpace
 
-# Values of the parameters, and which of them are free to move.
-Guess = tuple[Array, np.ndarray]
+# Values of the unknowns, and which of them are free to adapt before all are.
+Guess = tuple[Array, Mask]
 
-_MOST_PAIRS = 45
-_LEAP = 6.0
+# Ten parameters have this many pairs. Sizes further apart than this factor are of other kinds.
+_MOST_PAIRS, _ALIKE = 45, 30.0
+# How far, as a factor, a leap along a valley goes, and from how many of the vaguest unknowns.
+_LEAP, _VALLEYS = 6.0, 3
+# An unknown is vague if its standard error is above this share of it.
+_VAGUE = 0.25
 
 
-def exchanged(problem: Problem, values: Array) -> Iterator[Guess]:
+def _allowed(space: ParameterSpace, values: Array) -> bool:
+    return bool(np.all((space.low <= values) & (values <= space.high)))
+
+
+def exchanged(space: ParameterSpace, values: Array) -> Iterator[Guess]:
     """Rates in series can often be exchanged, with other parameters making up for it."""
-    scales = [problem.scales[name] for name in problem.model.constants]
-    limits = problem.coordinates(problem.model.constants, FARTHEST_DECADES)
-    for i, j in itertools.islice(itertools.combinations(range(len(values)), 2), _MOST_PAIRS):
+    pairs = itertools.combinations(space.places("parameter"), 2)
+    for i, j in itertools.islice(pairs, _MOST_PAIRS):
         guess, free = values.copy(), np.ones(len(values), bool)
         guess[[i, j]], free[[i, j]] = values[[j, i]], False
-        alike = 0.03 < scales[i] / scales[j] < 30
-        allowed = np.all(((limits.low <= guess) & (guess <= limits.high)) | free)
-        if alike and allowed and not math.isclose(values[i], values[j], rel_tol=0.05):
+        alike = 1 / _ALIKE < space.sizes[i] / space.sizes[j] < _ALIKE
+        if alike and _allowed(space, guess) and not math.isclose(*values[[i, j]], rel_tol=0.05):
             yield guess, free
 
 
-def along_the_valley(problem: Problem, best: Evaluation) -> Iterator[Guess]:
-    """A leap each way in the parameter that the data fix least, with the others following."""
-    names = problem.model.constants
-    if len(names) < 2:
-        return
-    values = best.values[: len(names)]
-    covariance = Laplace(problem.objective.space, best).covariance[: len(names), : len(names)]
-    sizes = np.hypot(values, [0.01 * problem.scales[name] for name in names])
-    k = int(np.argmax(np.diag(covariance) / sizes**2))
-    limits = problem.coordinates(names, FARTHEST_DECADES)
-    for factor in (1 / _LEAP, _LEAP):
+def mirrored(space: ParameterSpace, values: Array) -> Iterator[Guess]:
+    """What may have either sign is often seen only through its square."""
+    for k in range(min(len(space.scalars), _MOST_PAIRS)):
+        chosen = np.arange(len(values)) == k
+        if _allowed(space, guess := np.where(chosen, -values, values)):
+            yield guess, ~chosen
+
+
+def vague(space: ParameterSpace, best: Evaluation) -> list[int]:
+    """The scalar unknowns that the data fix poorly, the worst first."""
+    count, signed = len(space.scalars), space.low < 0
+    sizes = np.hypot(best.values, np.where(signed, 1.0, 0.01) * space.sizes)
+    shares = (np.sqrt(Laplace(space, best).covariance.diagonal()) / sizes)[:count]
+    return [k for k in np.argsort(-shares).tolist() if shares[k] > _VAGUE]
+
+
+def along_valleys(space: ParameterSpace, best: Evaluation) -> Iterator[Guess]:
+    """A leap each way in the unknowns that the data fix least, with the others following."""
+    covariance, values = Laplace(space, best).covariance, best.values
+    for k, factor in itertools.product(vague(space, best)[:_VALLEYS], (1 / _LEAP, _LEAP)):
         shift = covariance[k] / covariance[k, k] * (factor - 1) * values[k]
         guess = np.clip(values + shift, *np.sort([values / _LEAP, values * _LEAP], axis=0))
-        yield np.clip(guess, limits.low, limits.high), np.arange(len(names)) != k
+        yield np.clip(guess, space.low, space.high), np.arange(len(values)) != k

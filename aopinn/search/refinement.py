@@ -95,6 +95,9 @@ def _rebuilt(old: Collocation, kernel: Array, knots: Array) -> tuple[Collocation
     curves = old.curves(kernel, times)
     states = old.as_states(curves)
     sizes = np.clip(np.abs(states).max(axis=0), old.sizes / 10, old.sizes * 1e3)
-    fresh = Collocation(old.layers, old.data, knots, sizes, old.linear_share)
+    if knots is old.network.knots:
+        fresh = old.resized(sizes)
+    else:
+        fresh = Collocation(old.layers, old.data, knots, sizes, old.linear_share)
     curves[:, : len(sizes)] = np.arcsinh(states / fresh.linear_range)
     return fresh, fresh.imitate(curves)

@@ -13,17 +13,23 @@ import sympy
 from scipy.optimize import lsq_linear
 
 from aopinn.arrays import Array
-from aopinn.model.definition import Model
+from aopinn.model.definition import TIME, Model
 
 _MOST_TERMS = 40
+# How firmly each rule holds, beside 1 for a term of an equation. An output of one term is measured.
+_OUTPUT, _PART_OF_OUTPUT = 10.0, 2.0
+# An exponent is near 1. Parts of a sum, and arguments, are comparable; a log's hardly matters.
+_EXPONENT, _COMPARABLE, _LOGARITHM = 3.0, 0.7, 0.2
+# A state may start far below its size. What nothing else decides is 1.
+_START, _LAST_RESORT = 0.1, 0.01
 
 
 class _Balance:
     """Equations `form . (logs of sizes, 1) = 0`, each with a weight."""
 
-    def __init__(self, names: list[str], given: Mapping[str, float]) -> None:
+    def __init__(self, names: list[str], given: Mapping[str, float], tau: float) -> None:
         self._index = {name: k for k, name in enumerate(names)}
-        self._given = given
+        self._given, self._tau = given, tau
         self.rows: list[Array] = []
 
     def constant(self, size: float) -> Array:
@@ -51,27 +57,30 @@ class _Balance:
         if expr.is_Pow and expr.exp.is_number:
             return [float(expr.exp) * self._whole(expr.base)]
         if expr.is_Pow:
-            self.equate(self.terms(expr.exp), self.constant(1), 3.0)
+            self.equate(self.terms(expr.exp), self.constant(1), _EXPONENT)
             return [self._whole(expr.base)]
         # A function is of order one, and so is the argument at which it bends.
-        weight = 0.2 if isinstance(expr, sympy.log) else 0.7
-        self.equate(self.terms(expr.args[0]), self.constant(1), weight)
+        weight = _LOGARITHM if isinstance(expr, sympy.log) else _COMPARABLE
+        # An angle that runs with time turns by a radian in about the time scale of the data.
+        turning = isinstance(expr, sympy.sin | sympy.cos) and expr.has(TIME)
+        size = self._given[TIME.name] / self._tau if turning else 1
+        self.equate(self.terms(expr.args[0]), self.constant(size), weight)
         return [self.constant(1)]
 
     def _whole(self, expr: sympy.Expr) -> Array:
         """A sum that cannot be multiplied out, such as K + x below a line, has comparable parts."""
         forms = self.terms(expr)
         mean: Array = np.mean(forms, axis=0)
-        self.equate(forms, mean, 0.7)
+        self.equate(forms, mean, _COMPARABLE)
         return mean
 
 
 def balance(
     model: Model, outputs: Mapping[str, float], given: Mapping[str, float], tau: float
 ) -> dict[str, float]:
-    """Sizes of the states and unknown parameters. `given` has those of the inputs and of t."""
-    names = [*model.states, *model.unknown]
-    system = _Balance(names, given)
+    """Sizes of the states and unknown parameters. `given` has those already known, and of t."""
+    names = [name for name in (*model.states, *model.unknown) if name not in given]
+    system = _Balance(names, given, tau)
 
     def terms(expr: sympy.Expr) -> list[Array]:
         return system.terms(model.with_known_floats(expr))
@@ -80,7 +89,7 @@ def balance(
         system.equate(terms(rate), system.size_of(state) - system.constant(tau), 1.0)
     for name, size in outputs.items():
         forms = terms(model.outputs[name].expr)
-        system.equate(forms, system.constant(size), 10.0 if len(forms) == 1 else 2.0)
+        system.equate(forms, system.constant(size), _OUTPUT if len(forms) == 1 else _PART_OF_OUTPUT)
     low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
     unset = {sympy.Symbol(state): sympy.S.Zero for state in model.free_initial}
     for state, expr in model.initial.items():
@@ -88,9 +97,9 @@ def balance(
         if start.is_number and start.is_finite and start != 0:
             low[names.index(state)] = math.log(abs(float(start)))
         else:
-            system.equate(terms(expr), system.size_of(state), 0.1)
+            system.equate(terms(expr), system.size_of(state), _START)
     for k, name in enumerate(names):
-        system.equate([system.size_of(name)], system.constant(1), 0.01)
+        system.equate([system.size_of(name)], system.constant(1), _LAST_RESORT)
         unknown = model.unknown.get(name)
         if bounds := unknown.bounds if unknown else model.initial_bounds.get(name):
             if bounds[0] > 0 or bounds[1] < 0:
@@ -99,4 +108,5 @@ def balance(
                 high[k] = math.log(max(map(abs, bounds))) + 1e-9
     rows = np.array(system.rows)
     logs = lsq_linear(rows[:, :-1], -rows[:, -1], (low, high), method="bvls").x
-    return dict(zip(names, np.exp(np.clip(logs, -300, 300)).tolist(), strict=True))
+    sizes = dict(zip(names, np.exp(np.clip(logs, -300, 300)).tolist(), strict=True))
+    return sizes | {name: given[name] for name in model.unknown if name in given}

@@ -1,34 +1,68 @@
-"""Steps 4 to 6 in rounds, until the best fit is confirmed or the effort is spent."""
+"""The network and shooting in turns, until each confirms the other or the effort is spent."""
 
-import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from aopinn.errors import IntegrationError
 from aopinn.likelihood.objective import Evaluation
-from aopinn.likelihood.optimiser import minimise
-from aopinn.likelihood.residuals import passes_through, residuals, same_means, whiteness
-from aopinn.search.measured import Measurements
-from aopinn.search.mesh import even_knots
-from aopinn.search.probes import along_the_valley, exchanged
+from aopinn.likelihood.residuals import same_means
+from aopinn.search import probes
+from aopinn.search.layers import Layers
+from aopinn.search.network import NetworkSearch
 from aopinn.search.problem import Problem
-from aopinn.search.refinement import Refined, Refiner
-from aopinn.search.result import Trial
-from aopinn.search.tracking import track
-from aopinn.search.training import Layers
-from aopinn.search.trials import Start, Trials
+from aopinn.search.result import NETWORK, Part, Search
+from aopinn.search.shooting import Shooter
 
 # Fits whose log-likelihoods are this close count as the same.
 _SAME = 1.0
+# An optimum this near the best might lie in its confidence region, or beside one that does.
+_PROMISING = 5.0
 # The budget at effort 1: rounds, and work in units of about a nanosecond.
-_ROUNDS = 12
-_WORK = 4e10
+_ROUNDS, _WORK = 12, 3e10
+_REFINED_PER_ROUND = 2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What it takes to stop: rounds begun, and starts of shooting."""
+
+    rounds: int
+    shots: int
+
+
+# A sharp fit, which both methods reached, with residuals that look like noise.
+_SHARP = Evidence(1, 4)
+# The same for one that is vague or may have an exact twin: if most starts reach it, and if not.
+_EASY, _EASY_SHARE, _VAGUE = Evidence(1, 10), 0.7, Evidence(1, 32)
+# One that only one method reached, and one whose residuals do not look like noise.
+_LONE, _POOR = Evidence(3, 48), Evidence(3, 96)
+# A start that takes more work than this counts as several.
+_WORK_OF_A_SHOT = 6e7
+# Residuals that are as patterned by chance this often raise no suspicion.
+_PLAINLY_WHITE = 0.01
+# With fewer values for each unknown, residuals that look like noise say little.
+_ROWS_PER_UNKNOWN = 8
+# At most this many optima are probed around.
+_MOST_PROBED = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """Where one descent ended. `point` is None if it was dropped or could not be integrated."""
+
+    origin: Part
+    point: Evaluation | None
 
 
 class Searcher:
-    """Runs the search and keeps every fit that it reaches."""
+    """Runs the search and keeps every fit that it reaches.
+
+    `unique` says that the algebra has proved that no other values give exactly the same outputs.
+    """
 
     def __init__(
         self,
@@ -36,132 +70,166 @@ class Searcher:
         problem: Problem,
         random: np.random.Generator,
         progress: Callable[[str], None],
+        *,
+        unique: bool,
     ) -> None:
-        self._layers, self._objective, self._problem = layers, problem.objective, problem
-        self._random, self._progress = random, progress
-        self._data = Measurements(self._problem)
-        curves = len(self._problem.model.states) + len(self._problem.model.varying)
-        self._knots = even_knots(self._problem.span, self._problem.tau, 6000 // curves)
-        self._refine = Refiner(self._objective, max(3 * len(self._knots), 1200 // curves))
-        self._searches: dict[float, Trials] = {}
+        self._layers, self.problem, self._progress = layers, problem, progress
+        self._unique = unique
+        self._network = NetworkSearch(layers, problem, random)
+        self._shooter = Shooter(problem, random)
         self._work_before = self._work()
-        # A network with a larger misfit than this cannot lead to a fit as good as the best.
-        self._ceiling = math.inf
+        self._rounds, self._shots = 0, 0.0
         self._probed: list[Evaluation] = []
-        # What each refined trial reached, None if it was dropped or could not be integrated.
-        self.fits: list[Evaluation | None] = []
-        self.failure = "the network diverged in every trial"
+        self.attempts: list[Attempt] = []
+        self.failure = "no start could be integrated"
 
     def _work(self) -> int:
         """Counted, not timed, so that a seed always gives the same answer."""
-        return self._layers.trainer.work + self._problem.compiled.work
+        return self._layers.optimiser.work + self.problem.compiled.work
 
     @property
-    def trials(self) -> list[Trial]:
-        return [trial for search in self._searches.values() for trial in search.history]
+    def fits(self) -> list[Evaluation]:
+        """The best first."""
+        return sorted((a.point for a in self.attempts if a.point), key=lambda point: point.cost)
 
     @property
     def best(self) -> Evaluation | None:
-        return min(filter(None, self.fits), key=lambda point: point.cost, default=None)
+        return next(iter(self.fits), None)
 
-    def agreeing(self) -> int:
+    def _at_best(self) -> list[Part]:
+        """With exact data the likelihood is all integration error, so fitted values count too."""
         best = self.best
-        return sum(_as_good(point, best, _SAME) for point in self.fits if point and best)
+        return [
+            a.origin
+            for a in self.attempts
+            if a.point and best and (a.point.cost < best.cost + _SAME or same_means(a.point, best))
+        ]
 
-    def run(self, effort: float, *, several: bool = False) -> bool:
-        """Search, and say whether the best fit is confirmed.
+    def _methods(self) -> list[str]:
+        parts = self._at_best()
+        network = any(part in NETWORK for part in parts)
+        return ["network"] * network + ["shooting"] * ("shooting" in parts)
 
-        With `several`, the algebra has proved that solutions come in groups, so it looks longer.
-        """
-        # Logs suit nonnegative that span decades, and can mislead for others, so rounds take turns.
-        linear_shares = itertools.cycle((1e-3, 1.0) if self._problem.nonnegative else (1.0,))
-        for turn, linear_share in zip(
-            range(math.ceil(_ROUNDS * effort)), linear_shares, strict=False
-        ):
-            self._progress(f"searching, round {turn + 1}")
-            if linear_share not in self._searches:
-                seed = int(self._random.integers(2**31))
-                self._searches[linear_share] = Trials(
-                    self._layers, self._data, linear_share, self._knots, seed
-                )
-            search = self._searches[linear_share]
-            search.run()
-            for _ in range(2):
-                if start := search.take():
-                    self._finish(start)
-                # If a probe then betters a confirmed fit, there is no more reason to go on.
-                confirmed = self._confirmed(turn)
-                if self.agreeing() > 1:
-                    self._probe(search)
-                if (confirmed or self._confirmed(turn)) and turn >= several:
-                    return True
-                if self._work() - self._work_before > _WORK * effort:
-                    return self.agreeing() > 1
-        return self.agreeing() > 1
-
-    def _confirmed(self, turn: int) -> bool:
+    @property
+    def confirmed(self) -> bool:
+        """By both methods, or by repeats and by residuals that leave nothing to explain."""
         best = self.best
-        if best is not None and near_noise(self._problem, best):
-            # A limit of the model, with parameters far off their scales, can pass for the truth.
-            scales = [self._problem.scales[name] for name in self._problem.model.constants]
-            remote = np.any(np.abs(best.values[: len(scales)]) > 100 * np.array(scales))
-            return self.agreeing() >= 2 and (turn >= 3 or not remote)
-        # A poor model never gets near the noise, so it takes more agreement to believe its fit.
-        return self.agreeing() >= 4 and turn >= 3
+        repeated = len(self._at_best()) > 1
+        return len(self._methods()) > 1 or bool(best and repeated and self.problem.near_noise(best))
 
-    def _probe(self, search: Trials) -> None:
-        """Try the places where a rival of the best fit is most likely to hide."""
-        best, model = self.best, self._problem.model
-        if best is None or model.varying or any(_as_good(p, best, 0.05) for p in self._probed):
-            return
-        self._probed.append(best)
-        values = best.values[: len(model.constants)]
-        itself = search.train(values, np.zeros(len(values), bool)).trained.loss
-        for guesses in (exchanged(self._problem, values), along_the_valley(self._problem, best)):
-            starts = [search.train(*guess) for guess in guesses]
-            for start in sorted(starts, key=lambda start: start.trained.loss)[:2]:
-                if start.trained.loss < 3 * itself:
-                    self._finish(start)
-        self._probe(search)
+    def summary(self) -> Search:
+        def reached(*parts: Part) -> list[float | None]:
+            points = (a.point for a in self.attempts if a.origin in parts)
+            return [point.log_likelihood if point else None for point in points]
 
-    def _finish(self, start: Start) -> None:
-        self._progress(f"refining trial {len(self.fits) + 1}")
-        refined = self._refine(start, self._ceiling)
-        point = self._polish(refined) if refined else None
-        self.fits.append(point)
-        if refined and point and point is self.best:
-            self._ceiling = 1.3 * max(self._data.misfit(point.means), refined.misfit) + 1e-4
+        parts = self._at_best()
+        return Search(
+            self._network.trials,
+            list(self._layers.augmentation.states),
+            reached(*NETWORK),
+            sum(part in NETWORK for part in parts),
+            reached("shooting"),
+            parts.count("shooting"),
+            self._methods(),
+            next(iter(parts), None),
+        )
 
-    def _polish(self, refined: Refined) -> Evaluation | None:
-        objective, best = self._objective, self.best
-        try:
-            point = objective(track(self._problem, refined))
-        except IntegrationError as error:
-            self.failure = f"no trial could be integrated, as {error}"
-            return None
-        for _ in range(8):
-            found = minimise(objective, point, objective.space, tolerance=1e-3, steps=7)
-            before, point, converged = point.cost, found.point, found.converged
-            hopeless = best and point.cost - 3 * (before - point.cost) > best.cost + 5
-            if converged or hopeless:
-                break
-        return point
+    def _needed(self) -> Evidence:
+        best, objective = self.best, self.problem.objective
+        if best is None or not self.problem.near_noise(best):
+            return _POOR
+        if len(self._methods()) < 2:
+            return _LONE
+        if not self.problem.near_noise(best, _PLAINLY_WHITE):
+            return _VAGUE
+        few_rows = objective.rows < _ROWS_PER_UNKNOWN * len(objective.space.scalars)
+        sharp = self._unique and not few_rows and not probes.vague(objective.space, best)
+        easy = self._at_best().count("shooting") >= _EASY_SHARE * self._shots
+        return _SHARP if sharp else _EASY if easy else _VAGUE
 
+    def run(self, effort: float) -> None:
+        def spent() -> bool:
+            return self._work() - self._work_before > _WORK * effort
 
-def _as_good(point: Evaluation, best: Evaluation, margin: float) -> bool:
-    """With exact data the likelihood is all integration error, so fitted values are compared."""
-    return point.cost < best.cost + margin or same_means(point, best)
+        while self._rounds < math.ceil(_ROUNDS * effort) and not spent():
+            self._rounds += 1
+            self._progress(f"searching, round {self._rounds}")
+            trials = self._network.next_round()
+            for turn in range(_REFINED_PER_ROUND):
+                if start := trials.take():
+                    self._progress(f"refining a trial of round {self._rounds}")
+                    self._attempt(start.origin, partial(self._network.finish, start))
+                self._progress(f"shooting, round {self._rounds}")
+                self._shoot(_REFINED_PER_ROUND * (self._rounds - 1) + turn + 1, spent)
+                if self._needed() is not _SHARP:
+                    self._probe(spent)
+                needed = self._needed()
+                enough = self._rounds >= needed.rounds and self._shots >= needed.shots
+                if (enough and self.confirmed) or spent():
+                    return
 
-
-def near_noise(problem: Problem, point: Evaluation) -> bool:
-    """Whether the residuals look like the noise that smoothing found, so no fit is much better."""
-    for name, series in problem.series.items():
-        if passes_through(problem.objective, point, name):
-            continue
-        smooth, errors = problem.smooths[name], series.values - point.means[name]
-        # The fewer the rows, the less smoothing knows of the noise.
-        allowed = 1.25 * math.exp(3 / math.sqrt(len(errors))) * smooth.noise
-        far = not smooth.logarithmic and np.sqrt(np.mean(errors**2)) > allowed
-        if far or whiteness(residuals(problem.objective, point, name)) < 0.01:
+    def overtaken(self, point: Evaluation, effort: float) -> bool:
+        """Go on if a profile has found a better fit. True if the search then betters that too."""
+        self.attempts.append(Attempt("profile", point))
+        if self._at_best() != ["profile"]:
+            self.attempts.pop()
             return False
-    return True
+        self.run(effort)
+        return "profile" not in self._at_best()
+
+    def _attempt(
+        self, origin: Part, descent: Callable[[Evaluation | None], Evaluation | None]
+    ) -> None:
+        try:
+            point = descent(self.best)
+        except IntegrationError as error:
+            point, self.failure = None, f"no start could be integrated, as {error}"
+        self.attempts.append(Attempt(origin, point))
+        if point and point is self.best:
+            self._shooter.allow(self.problem.objective.evaluations)
+
+    def _shoot(self, turns: int, spent: Callable[[], bool]) -> None:
+        """Shooting keeps pace with the network, and stops as soon as the evidence is enough."""
+        while not spent():
+            needed = self._needed()
+            pace = turns * needed.shots / (_REFINED_PER_ROUND * needed.rounds)
+            settled = len(self._methods()) > 1 and self._rounds >= needed.rounds
+            if self._shots >= (needed.shots if settled else max(pace, _VAGUE.shots / 2)):
+                return
+            before = self._work()
+            self._attempt("shooting", self._shooter.shoot)
+            self._shots += max((self._work() - before) / _WORK_OF_A_SHOT, 1.0)
+
+    def _probe(self, spent: Callable[[], bool]) -> None:
+        """Around each promising optimum, once."""
+        space = self.problem.objective.space
+        while not space.curves and (centre := self._unprobed()):
+            self._progress("probing for other optima")
+            self._probed.append(centre)
+            guesses = [
+                *probes.exchanged(space, centre.values),
+                *probes.mirrored(space, centre.values),
+            ]
+            for guess in [*guesses, *probes.along_valleys(space, centre)]:
+                if spent():
+                    return
+                self._attempt("probe", partial(self._from_guess, guess))
+
+    def _unprobed(self) -> Evaluation | None:
+        """Where there may be exact twins, fits of equal cost are probed around as well."""
+        fits = self.fits
+        for point in (fit for fit in fits if fit.cost < fits[0].cost + _PROMISING):
+            better = all(point.cost < other.cost - _SAME for other in self._probed)
+            apart = all(self._are_apart(point, other) for other in self._probed)
+            twin = not self._unique and point.cost < fits[0].cost + 0.01 and apart
+            if better or (twin and len(self._probed) < _MOST_PROBED):
+                return point
+        return None
+
+    def _are_apart(self, a: Evaluation, b: Evaluation) -> bool:
+        move = a.values - b.values
+        sharp = not probes.vague(self.problem.objective.space, a)
+        return sharp and bool(move @ a.information @ move > 4 * _PROMISING)
+
+    def _from_guess(self, guess: probes.Guess, best: Evaluation | None) -> Evaluation:
+        return self._shooter.finish(self._shooter.held(*guess), best)

@@ -1,48 +1,35 @@
 """Steps 3 and 5: the network on one mesh, its augmented targets, and its training."""
 
-import itertools
+import copy
 from dataclasses import dataclass
 
 import numpy as np
-import sympy
 
-from aopinn.analysis.result import Relation
-from aopinn.arrays import Array
-from aopinn.model.definition import Model
-from aopinn.ode.varying import Link
-from aopinn.pinn.augmentation import Augmentation
+from aopinn.arrays import Array, Mask
 from aopinn.pinn.banded import Assembler
-from aopinn.pinn.gauss_newton import Batch, GaussNewton, NetworkFit
-from aopinn.pinn.graph import Graph
-from aopinn.pinn.loss import Augmented, Initial, Physics
+from aopinn.pinn.gauss_newton import QUICK, THOROUGH, NetworkFit
+from aopinn.pinn.loss import Augmented, Batch, Initial, Physics
 from aopinn.pinn.network import LocalNetwork
 from aopinn.search.influence import influence
+from aopinn.search.layers import Layers
 from aopinn.search.measured import Measurements
 from aopinn.search.mesh import collocation_points
 from aopinn.search.problem import FARTHEST_DECADES
 
-_MOST_BRANCHES = 4
-# AugmentedData whose draws spread over more than this share of a state lose their weight.
+# Targets whose draws spread over more than this share of a state lose their weight.
 _TRUSTED_SPREAD = 0.1
 # The weight that draws a varying parameter towards a constant.
 _STEADINESS = 0.02
 # Under weaker physics, the valleys of the loss lead to limits that imitate the noise.
 _THOROUGH_FROM = 10.0
-
-
-class Layers:
-    """The Keras side of one model, which all its data sets share."""
-
-    def __init__(self, model: Model, relations: tuple[Relation, ...]) -> None:
-        self.trainer = GaussNewton(model)
-        self.layer = layer = Augmentation.of(model, relations)
-        shapes = [[-1, len(layer.signals)], [len(model.constants)], [len(layer.states)]]
-        self.augment = Graph(lambda *inputs: [layer.call(inputs)], shapes)
-        choices = itertools.product(*map(range, layer.branch_counts))
-        self.branches = sorted(itertools.islice(choices, 1000), key=sum)[:_MOST_BRANCHES]
-        used = [r.polynomial for r in relations if r.state in layer.states]
-        # The parameters that the targets depend on.
-        self.driving = [c for c in model.constants if any(h.has(sympy.Symbol(c)) for h in used)]
+# A parameter's coordinate is linear below this share of its size, so that it can come back from 0.
+_PARAMETER_LINEAR_SHARE = 0.1
+# The median of the draws, and one standard deviation either way.
+_QUANTILES = (0.16, 0.5, 0.84)
+# A first curve is drawn this weakly to the state's size, and kept this smooth.
+_DEFAULT_WEIGHT, _FIRST_RIDGE = 1e-5, 0.03
+# The influence of each equation is sampled at this many times.
+_INFLUENCE_TIMES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +59,15 @@ class Collocation:
         self._assembler = Assembler(self.network.features(everywhere), units)
         self._signals = problem.signals(self.times)
         self._draws: Array | None = None
-        self._coordinates = problem.coordinates(model.constants, FARTHEST_DECADES, linear_share=0.1)
+        self._coordinates = problem.coordinates(
+            model.constants, FARTHEST_DECADES, _PARAMETER_LINEAR_SHARE
+        )
+
+    def resized(self, sizes: Array) -> "Collocation":
+        """The same mesh, for states of other sizes."""
+        other = copy.copy(self)
+        other.sizes, other.linear_range = sizes, sizes * self.linear_share
+        return other
 
     def curves(self, kernel: Array, times: Array) -> Array:
         self.network.kernel.assign(kernel)
@@ -87,7 +82,7 @@ class Collocation:
 
     def targets(self, parameters: Array, varying: Array, branch: tuple[int, ...]) -> AugmentedData:
         """The median of the layer over the draws. A formula that explodes loses its weight."""
-        model, layer = self.problem.model, self.layers.layer
+        model, layer = self.problem.model, self.layers.augmentation
         values = np.zeros((len(self.times), self.network.kernel.shape[1]))
         trust = np.zeros_like(values)
         if not layer.states:
@@ -101,13 +96,12 @@ class Collocation:
         # Roots come from eigenvalues, which cost too much for every draw.
         draws = self._draws[:: 1 if max(layer.degrees) <= 2 else 4]
         with np.errstate(all="ignore"):
-            (states,) = self.layers.augment(draws, parameters, np.array(branch, float))
-            states = states.reshape(len(draws), len(self.times), -1)
+            states = self.layers.states(draws, parameters[None], branch)[0]
             curves = np.sort(np.arcsinh(states / self.linear_range[columns]), axis=0)
             found = np.sum(~np.isnan(curves), axis=0)
             low, median, high = (
                 np.take_along_axis(curves, (share * found).astype(int)[None], axis=0)[0]
-                for share in (0.16, 0.5, 0.84)
+                for share in _QUANTILES
             )
             weight = found / len(curves) / np.hypot(1, (high - low) / _TRUSTED_SPREAD)
         usable = np.isfinite(weight + median) & (found > len(curves) / 4)
@@ -120,15 +114,14 @@ class Collocation:
     def begin(self, targets: AugmentedData, varying: Array) -> Array:
         """A first kernel: the targets where they are trusted, and elsewhere the sizes."""
         model = self.problem.model
-        links = (Link.onto(model.unknown[name].bounds) for name in model.varying)
-        levels = [link.level(value) for link, value in zip(links, varying, strict=True)]
+        levels = list(map(self.problem.level, model.varying, varying))
         default = np.append(np.arcsinh(1 / self.linear_share), levels)
-        weights = targets.trust**2 + 1e-5
+        weights = targets.trust**2 + _DEFAULT_WEIGHT
         curves = default + targets.trust**2 * (targets.values - default) / weights
-        return self._assembler.fit(curves, np.sqrt(weights), 0.03)
+        return self._assembler.fit(curves, np.sqrt(weights), _FIRST_RIDGE)
 
     def _influence(self, kernel: Array, parameters: Array) -> Array:
-        rows = np.linspace(0, len(self.times) - 1, 48).astype(int)
+        rows = np.linspace(0, len(self.times) - 1, _INFLUENCE_TIMES).astype(int)
         curves = self._assembler.curves(kernel)[rows, : kernel.shape[1]]
         states, repeated = self.as_states(curves), np.tile(parameters, (len(rows), 1))
         levels = curves[:, len(self.linear_range) :]
@@ -143,7 +136,7 @@ class Collocation:
         parameters: Array,
         targets: AugmentedData | None,
         weights: tuple[float, float],
-        free: np.ndarray,
+        free: Mask,
         steps: int,
     ) -> NetworkFit:
         """Minimise the loss with the given weights of physics and augmentation."""
@@ -173,7 +166,7 @@ class Collocation:
                 high,
             ),
         )
-        return self.layers.trainer.train(
+        return self.layers.optimiser.train(
             self._assembler,
             batch,
             kernel,
@@ -181,5 +174,5 @@ class Collocation:
             self._coordinates,
             free=free,
             steps=steps,
-            thorough=physics >= _THOROUGH_FROM,
+            descent=THOROUGH if physics >= _THOROUGH_FROM else QUICK,
         )

@@ -1,8 +1,10 @@
-"""Have Singular find all the unknowns that give the same outputs, modulo a prime."""
+"""Have Singular find all the unknowns that give the same outputs."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
 from typing import Literal
 
 import sympy
@@ -28,7 +30,7 @@ class Fibre:
     unknowns: Sequence[sympy.Symbol]
     hidden: Set[sympy.Symbol]
     # A Taylor coefficient, on that one solution, of an output, a quantity or a symbol.
-    truth: Callable[[sympy.Expr, int], int]
+    truth: Callable[[sympy.Expr, int], int | Fraction]
     quantities: Sequence[sympy.Expr]
     # How many coefficients of outputs and quantities must match in the end.
     length: int
@@ -49,6 +51,8 @@ class Tactic:
 
 @dataclass
 class Findings:
+    # The number of complex solutions.
+    count: int = 0
     unique: dict[sympy.Expr, bool] = field(default_factory=dict)
     # The pairs of unknowns that have each other's values in another solution.
     swaps: list[Pair] = field(default_factory=list)
@@ -57,20 +61,42 @@ class Findings:
 def solve_fibre(backend: Backend, fibre: Fibre, tactic: Tactic, deadline: float) -> Findings | None:
     """None if the time ran out, or if the set is empty or infinite by an unlucky point."""
     try:
-        script = _Writer(fibre, deadline).script(tactic)
+        script = fibre_script(fibre, tactic, deadline)(fibre.prime)
     except TimeoutError:
         return None
     transcript = run_script(backend, script, timeout=deadline - time.monotonic())
-    findings, finite = Findings(), False
+    findings = Findings()
     for line in transcript.lines:
         match line.split():
             case ["solutions", count]:
-                finite = int(count) > 0
+                findings.count = int(count)
             case ["unique", index, answer]:
                 findings.unique[fibre.quantities[int(index)]] = answer == "1"
             case ["swap", index, "1"]:
                 findings.swaps.append(fibre.pairs[int(index)])
-    return findings if finite and len(findings.unique) == len(fibre.quantities) else None
+    return (
+        findings if findings.count > 0 and len(findings.unique) == len(fibre.quantities) else None
+    )
+
+
+def fibre_script(
+    fibre: Fibre,
+    tactic: Tactic,
+    deadline: float,
+    located: Mapping[sympy.Symbol, Fraction] | None = None,
+) -> Callable[[int], str]:
+    """The script for each prime. `located` weighs the unknowns whose values are wanted.
+
+    Raises TimeoutError.
+    """
+    fields = _Writer(fibre, deadline).fields(tactic, located or {})
+    return lambda prime: render("fibre.sing", prime=prime, **fields)
+
+
+def _number(value: int | Fraction) -> str:
+    # Python writes no integer of over 4,300 digits, but a Decimal of any length.
+    top, bottom = (f"{Decimal(part):f}" for part in value.as_integer_ratio())
+    return f"number({top})" if bottom == "1" else f"(number({top})/number({bottom}))"
 
 
 def _is_inverse(power: sympy.Expr) -> bool:
@@ -94,7 +120,7 @@ class _Writer:
         self._equations: list[str] = []
         self._reducing = False
 
-    def script(self, tactic: Tactic) -> str:
+    def fields(self, tactic: Tactic, located: Mapping[sympy.Symbol, Fraction]) -> dict[str, str]:
         fibre = self._fibre
         shortcut = [self._sparse(polynomial) for polynomial in tactic.zero]
         for index, polynomial in enumerate(tactic.nonzero):
@@ -120,6 +146,10 @@ class _Writer:
             swapped = zip(pair, reversed(pair), strict=True)
             differences = (f"{self._coefficient(a, 0)} - {self._truth(b, 0)}" for a, b in swapped)
             questions.append(f"swap({index}, ideal({', '.join(differences)}));")
+        if located:
+            terms = (f"{_number(w)}*{self._coefficient(u, 0)}" for u, w in located.items())
+            unknowns = ", ".join(self._coefficient(u, 0) for u in located)
+            questions.append(f"locate({' + '.join(terms)}, ideal(1, {unknowns}));")
 
         # High orders are the largest variables, and the parameters the smallest.
         keys = sorted(self._variables, key=lambda key: (-key[1], key[0] in fibre.unknowns))
@@ -127,10 +157,8 @@ class _Writer:
         labels = (
             sympy.Symbol(f"{expr}, order {k}" if k else str(expr)) for expr, k in self._variables
         )
-        return render(
-            "fibre.sing",
+        return dict(
             legend=Names(labels).legend(),
-            prime=fibre.prime,
             algorithm=tactic.algorithm,
             variables=", ".join([*(self._variables[key] for key in keys), "one"]),
             weights=", ".join([*(str(weights.get(expr, 1)) for expr, _ in keys), "1"]),
@@ -192,7 +220,7 @@ class _Writer:
 
     def _truth(self, expr: sympy.Expr, k: int) -> str:
         value = self._fibre.truth(expr, k)
-        return f"number({value})" if value else _ZERO
+        return _number(value) if value else _ZERO
 
     def _sparse(self, polynomial: Sparse) -> str:
         return " + ".join(

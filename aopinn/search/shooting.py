@@ -1,0 +1,141 @@
+"""Multi-start shooting: the exact likelihood from random points, as a check on the network.
+
+It fails on oscillations, where the network does not, and works on few rows and sharp switches,
+where the network does not.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+from scipy.stats import qmc
+
+from aopinn.arrays import Array
+from aopinn.errors import IntegrationError
+from aopinn.likelihood.objective import Evaluation, Objective
+from aopinn.likelihood.optimiser import minimise
+from aopinn.search.problem import BOX_DECADES, Problem
+
+# A start is the best of this many random points. Every other one is from half the box's width.
+_SCREENED = 3
+# A hidden state starts within these multiples of its size, or these decades if it has one sign.
+_SIGNED_STARTS, _START_DECADES = 2.0, (-3.0, 0.7)
+# Every other start fits these shares of the rows first, which carries it through some cycles.
+_HORIZONS, _HORIZON_STEPS = (1 / 8, 1 / 4, 1 / 2), 6
+# Random points need no fine solution, and one that is very slow to solve is far from the data.
+_ROUGH_TOLERANCE, _MOST_EVALUATIONS = 1e-6, 30_000
+# A descent goes in bursts, and ends when this many more like the last would leave it this far back.
+_BURSTS, _BURST, _PATIENCE, _BEHIND = 10, 7, 3.0, 8.0
+
+
+def descend(objective: Objective, point: Evaluation, best: Evaluation | None) -> Evaluation:
+    """To a local optimum, unless it becomes plain that it cannot rival `best`."""
+    for _ in range(_BURSTS):
+        found = minimise(objective, point, objective.space, tolerance=1e-3, steps=_BURST)
+        gain, point = point.cost - found.point.cost, found.point
+        if found.converged or best and point.cost - _PATIENCE * gain > best.cost + _BEHIND:
+            break
+    return point
+
+
+class Shooter:
+    def __init__(self, problem: Problem, random: np.random.Generator) -> None:
+        self._problem, model = problem, problem.model
+        self._box = problem.coordinates((*model.constants, *model.varying), BOX_DECADES)
+        self._points = qmc.Halton(len(model.unknown) + len(model.free_initial) + 1, rng=random)
+        self._random, self._shots = random, 0
+        self._most_evaluations = _MOST_EVALUATIONS
+        self._rough = self._roughened()
+
+    def _roughened(self) -> Objective:
+        return self._problem.objective.with_accuracy(
+            tolerance=_ROUGH_TOLERANCE, most_evaluations=self._most_evaluations
+        )
+
+    def allow(self, evaluations: int) -> None:
+        """Take account of how many evaluations a good fit needs."""
+        if 3 * evaluations > self._most_evaluations:
+            self._most_evaluations = 4 * evaluations
+            self._rough = self._roughened()
+            vars(self).pop("_shortened", None)
+
+    @cached_property
+    def _shortened(self) -> list[Objective]:
+        """The objectives of the first rows, where those outnumber the unknowns."""
+        whole = self._rough
+        parts = (tuple(e.beginning(share) for e in whole.experiments) for share in _HORIZONS)
+        objectives = [replace(whole, experiments=experiments) for experiments in parts]
+        return [part for part in objectives if part.rows > 2 * len(whole.space.scalars)]
+
+    def random_point(self, width: float = 1.0) -> Array:
+        """From the middle `width` of the box. A state that is measured starts near its data."""
+        problem, model = self._problem, self._problem.model
+        shares, (low, high) = self._points.random()[0], self._box.box
+        # A parameter with a natural range may lie anywhere in it.
+        widths = np.array([1.0 if name in problem.ranges else width for name in self._names])
+        inner = 0.5 + widths * (shares[: len(low)] - 0.5)
+        constants, levels = np.split(
+            self._box.values(low + inner * (high - low)), [len(model.constants)]
+        )
+        starts = map(self._start, model.free_initial, shares[len(low) :])
+        curves = [
+            np.full(curve.length, problem.level(curve.name, value))
+            for (curve, _), value in zip(problem.objective.space.curves, levels, strict=True)
+        ]
+        return np.concatenate([constants, list(starts), *curves])
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return (*self._problem.model.constants, *self._problem.model.varying)
+
+    def _start(self, state: str, share: float) -> float:
+        problem = self._problem
+        (low, high), size = problem.bounds(state), problem.scales[state]
+        measuring = (
+            name
+            for name, y in problem.model.outputs.items()
+            if y.kind == "value" and y.expr == sympy.Symbol(state) and name in problem.smooths
+        )
+        if name := next(measuring, None):
+            draws = problem.smooths[name].derivatives(np.array(problem.span[:1]), 0)[0][:, 0]
+            value = draws[int(share * len(draws))]
+            value = abs(value) if low >= 0 else value
+        elif math.isfinite(high - low) and (low < 0 or high < 10 * size):
+            value = low + share * (high - low)
+        elif low >= 0:
+            value = size * 10 ** np.interp(share, (0, 1), _START_DECADES)
+        else:
+            value = size * _SIGNED_STARTS * (2 * share - 1)
+        return float(np.clip(value, low, high))
+
+    def shoot(self, best: Evaluation | None) -> Evaluation:
+        """From a new random start. Raises IntegrationError."""
+        self._shots += 1
+        stages = self._shortened if self._shots % 2 == 0 else []
+        first, tried = [*stages, self._rough][0], []
+        for _ in range(_SCREENED):
+            values = self.random_point(0.5 if self._shots % 4 in (1, 2) else 1.0)
+            with suppress(IntegrationError):
+                tried.append(first(values))
+        values = min(tried, key=lambda point: point.cost).values if tried else values
+        for stage in stages:
+            found = minimise(stage, stage(values), stage.space, tolerance=0.5, steps=_HORIZON_STEPS)
+            values = found.point.values
+        return self.finish(values, best)
+
+    def finish(self, values: Array, best: Evaluation | None) -> Evaluation:
+        """Descend roughly, and finely too if that ends near the best. Raises IntegrationError."""
+        point = descend(self._rough, self._rough(values), best)
+        if best and point.cost > best.cost + _BEHIND and not self._problem.nearly_exact:
+            return point
+        objective = self._problem.objective
+        return descend(objective, objective(point.values), best)
+
+    def held(self, values: Array, free: np.ndarray) -> Array:
+        """The best of the `free` unknowns, given the others. Raises IntegrationError."""
+        space = self._rough.space.holding(values, ~free)
+        found = minimise(self._rough, self._rough(values), space, tolerance=0.1, steps=2 * _BURST)
+        return found.point.values
