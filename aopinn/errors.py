@@ -15,3 +15,7 @@ class SetupError(AopinnError, RuntimeError):
 
 class IntegrationError(AopinnError, ArithmeticError):
     """The equations could not be integrated (exit status 3)."""
+
+
+class ModelFaultError(IntegrationError):
+    """At these values the model contradicts itself. If it does at all values, it is bad input."""

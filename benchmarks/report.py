@@ -19,6 +19,7 @@ TABLES = [
     ("recovery", tables.parts),
     ("release", tables.release),
     ("false_warnings", tables.false_warnings),
+    ("studies", tables.studies),
     ("speed", tables.speed),
     ("scaling", tables.scaling),
     ("derivatives", tables.derivatives),

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache
-from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -15,8 +14,8 @@ from aopinn.data.read import read_observations
 from aopinn.inference.estimator import Estimator
 from aopinn.likelihood.objective import Evaluation, Objective
 from aopinn.search.bayes import BayesianSearch
-from aopinn.search.network import NetworkSearch
 from aopinn.search.search import Searcher
+from aopinn.search.study import Study
 from benchmarks.instances import Instance, parsed
 from benchmarks.watch import Watch
 
@@ -85,7 +84,5 @@ def _nothing(*_: object) -> None:
 
 without_algebra = _without(nullcontext, algebra=False)
 without_bayes = _without(lambda: patch.object(BayesianSearch, "exploit", BayesianSearch.explore))
-without_network = _without(
-    lambda: patch.object(NetworkSearch, "next_round", lambda _: SimpleNamespace(take=_nothing))
-)
+without_network = _without(lambda: patch.object(Study, "stretches", lambda _: []))
 without_shooting = _without(lambda: patch.multiple(Searcher, _shoot=_nothing, _probe=_nothing))

@@ -206,3 +206,17 @@ def false_warnings(runs: list[Record]) -> str:
         for name, own in (designs | {"All": runs}).items()
     )
     return table(["Design", "Fits", "With a warning", "Interval covers"], rows)
+
+
+def studies(runs: list[Record]) -> str:
+    timed, repeated = (
+        [run for run in runs if run["kind"] == kind] for kind in ("time", "coverage")
+    )
+    few, many = (median(r["seconds"] for r in timed if r["subjects"] == n) for n in (10, 100))
+    rows = [
+        ["10 subjects", f"{few:.1f} s"],
+        ["100 subjects", f"{many:.1f} s, or {many / few:.1f} times as long"],
+        ["Interval covers the rate", f"{sum(r['covered'] for r in repeated)} of {len(repeated)}"],
+        ["With a warning", f"{sum(bool(r['warnings']) for r in repeated)} of {len(repeated)}"],
+    ]
+    return table(["Measure", "Result"], rows)

@@ -29,7 +29,7 @@ def fitted(monkeypatch):
     firsts = []
 
     def fit(self, data, **settings):
-        firsts.append(data.series["y"].values[0])
+        firsts.append(data.experiments[0].series["y"].values[0])
         if firsts[-1] == 666:
             raise MemoryError
         return Fit("failed", "not tried")

@@ -4,11 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from fitting import model_of
-from scipy import stats
 from scipy.integrate import solve_ivp
 
 import aopinn
-from aopinn.model.definition import Output
 
 N = 1_000_000
 SIR = {"S": "-beta*S*I/N", "I": "beta*S*I/N - gamma*I"}
@@ -29,24 +27,6 @@ def new_cases(beta, days):
 
 def daily(counts):
     return pd.DataFrame({"t": np.arange(1, len(counts) + 1), "y": counts})
-
-
-@pytest.mark.parametrize("noise", ["normal", "lognormal", "poisson", "negbin"])
-def test_the_likelihood_is_scipys_at_the_best_scale(noise):
-    observed, means = np.array([3.0, 40, 9, 77, 20]), np.array([5.0, 22, 14, 90, 11])
-
-    def cost(scale):
-        return -{
-            "normal": lambda: stats.norm.logpdf(observed, means, scale),
-            "lognormal": lambda: stats.lognorm.logpdf(observed, scale, scale=means),
-            "poisson": lambda: stats.poisson.logpmf(observed, means),
-            "negbin": lambda: stats.nbinom.logpmf(observed, scale, scale / (scale + means)),
-        }[noise]().sum()
-
-    found = Output(None, "y", noise=noise).noise_model.misfit(observed, means)
-    assert found.cost == pytest.approx(cost(found.scale))
-    if found.scale is not None:
-        assert found.cost < min(cost(0.99 * found.scale), cost(1.01 * found.scale))
 
 
 def test_a_rate_that_falls_and_rises_is_recovered_within_its_band():

@@ -216,7 +216,7 @@ def test_a_dataframe_with_dates_for_index():
 REFUSED = {
     "day,infected\n0,1\n1,2": ['"cases"', '"infected"'],
     "day,cases\n0,1\n1,two\n": ["line 3", '"cases"', '"two"'],
-    "day,cases\n0,1\n1,<5\n": ["line 3", "limit"],
+    "day,cases\n0,1\n1,BLQ\n": ["line 3", "limit"],
     "day,cases\n0,1\n1,inf\n": ['"inf"'],
     "day,cases\n0,1\n1,12¹\n": ['"12¹"'],
     "day;cases\n0;1.5\n1;2,5\n": ["one way"],

@@ -82,7 +82,9 @@ def test_undecided_is_not_no(given, options):
     analysis = analyse(given, globally=True, **options)
     assert analysis.parameters["beta"].identifiable is True
     assert analysis.parameters["beta"].globally is None
-    assert "Global identifiability is undecided" in analysis.notes[-1]
+    # A fit, which has a time limit of its own, says what follows for its list of solutions.
+    words = "may be incomplete" if options else "Global identifiability is undecided"
+    assert words in analysis.notes[-1]
 
 
 def test_command(tmp_path, capsys):

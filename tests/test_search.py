@@ -62,7 +62,7 @@ def test_shooting_corrects_a_network_whose_trials_all_agree_on_a_wrong_fit(monke
     proposed, propose = [], BayesianSearch._propose
     monkeypatch.setattr(BayesianSearch, "_propose", lambda s: proposed.append(1) or propose(s))
     monkeypatch.setattr(
-        NetworkSearch, "finish", lambda self, *_: self._problem.objective(np.array([3.0, 1.0]))
+        NetworkSearch, "finish", lambda self, *_: self._study.objective(np.array([3.0, 1.0]))
     )
     result = aopinn.fit(*decay())
     assert result.parameters["k"].estimate == pytest.approx(0.7, rel=0.02)

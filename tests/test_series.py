@@ -14,7 +14,7 @@ def read(times, values, kind, noise="poisson", extra="", more=""):
 
 
 def periods(data):
-    series = data.series["y"]
+    series = data.experiments[0].series["y"]
     return list(zip(series.since, series.times, series.values, strict=True))
 
 
@@ -33,7 +33,7 @@ def test_a_declared_period_may_overlap_and_must_follow_the_start():
 
 def test_months_of_unequal_length_do_not_overlap():
     data = read([31, 59, 90, 120, 151], [1] * 5, "incidence")
-    assert data.series["y"].since.tolist() == [0, 31, 59, 90, 120]
+    assert data.experiments[0].series["y"].since.tolist() == [0, 31, 59, 90, 120]
 
 
 def test_a_total_gives_increments_across_missing_rows():
@@ -68,5 +68,5 @@ def test_two_counts_for_one_time_are_refused():
 def test_an_input_keeps_rows_before_the_start_and_skips_missing_ones():
     using = model(more='[inputs]\nu = { column = "mobility" }\n[time]\nstart = 1')
     frame = pd.DataFrame({"t": [2, 0, 1], "cases": [1, 2, 3], "mobility": [0.5, 1, None]})
-    given = read_observations(using, frame).inputs["u"]
+    given = read_observations(using, frame).experiments[0].inputs["u"]
     assert (given.times.tolist(), given.values.tolist()) == ([0, 2], [1, 0.5])

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import aopinn
 from aopinn.analysis.solutions import equivalent_values
-from aopinn.inference import estimator
+from aopinn.inference import twins as twins_module
 from aopinn.search.search import Searcher
 from aopinn.singular.backend import find_backend
 
@@ -93,7 +93,7 @@ def test_a_bound_leaves_one_solution_and_no_warning():
 
 
 def test_without_the_algebra_the_list_is_searched_for_and_said_to_be_incomplete(monkeypatch):
-    monkeypatch.setattr(estimator, "_TWIN_SECONDS", 0.0)
+    monkeypatch.setattr(twins_module, "_SECONDS", 0.0)
     result = aopinn.fit(*oral_dose())
     assert len(result.solutions) == 2
     assert any("may be incomplete" in warning for warning in result.warnings)

@@ -14,9 +14,10 @@ from aopinn import parse_model
 from aopinn.data.experiment import Experiment, Series
 from aopinn.errors import IntegrationError
 from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.known import solve
 from aopinn.ode.pointwise import Function
 from aopinn.ode.signs import nonnegative_states
-from aopinn.ode.solver import Accuracy, Solver, solve
+from aopinn.ode.solver import Accuracy, Solver
 from aopinn.ode.varying import Spline
 
 TIMES = np.linspace(0, 4, 9)

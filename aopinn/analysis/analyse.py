@@ -81,6 +81,7 @@ def analyse(
         global_asked=globally,
         swaps=unique.swaps,
         solution_count=unique.count,
+        redundant=len(fixed),
         error_probability=seen.test.error_probability() + known.test.error_probability(),
     )
     notes = _notes(model, analysis, seen, known, unique if shared else None)

@@ -1,7 +1,7 @@
 """What the analysis of a model finds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import sympy
 
@@ -33,6 +33,13 @@ class Verdict:
     identifiable: bool | None = None
     observable: bool | None = None
     globally: bool | None = None
+    # Whether the priors make up for what the data lack.
+    with_priors: bool = False
+
+    @property
+    def lost(self) -> bool:
+        """Whether it has many values that are all equally good."""
+        return self.identifiable is False and not self.with_priors
 
 
 @dataclass(frozen=True)
@@ -60,3 +67,15 @@ class Analysis:
     error_probability: float = 0.0
     # How many complex values of the identifiable unknowns give the same outputs, at most.
     solution_count: int | None = None
+    # How many unknowns would have to be given, beside the priors, to determine the others.
+    redundant: int = 0
+    # The verdicts in each named experiment, by label. Those above hold in all of them.
+    experiments: Mapping[str, Mapping[str, Verdict]] = field(default_factory=dict)
+
+    def verdict(self, label: str, experiment: str | None = None) -> Verdict:
+        """The label of the initial value of S is "S(0)"."""
+        if experiment is not None and experiment in self.experiments:
+            return self.experiments[experiment][label]
+        if label.endswith("(0)"):
+            return self.initial[label.removesuffix("(0)")]
+        return {**self.states, **self.parameters, **self.derived}[label]

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from aopinn.analysis.field import Space, Span
@@ -57,17 +57,32 @@ def find_sensors(model: Model, *, from_scratch: bool, timeout: float, seed: int)
         raise InputError(
             f"{model.source}: its rank tests take over {timeout:g} s. Raise --timeout."
         ) from None
-    sets, smallest, complete = _search(model.states, gaps, deadline)
     notes = []
     if known.singular:
         starts = ", ".join(known.singular)
         notes.append(f"The start of {starts} is singular and was not used, so fewer may do.")
+
+    def enough(chosen: Sequence[str]) -> bool:
+        return all(gap.closed_by(chosen) for gap in gaps)
+
+    return smallest_sets(model.states, enough, gaps[1].out_of_reach, notes, timeout, deadline)
+
+
+def smallest_sets(
+    states: Sequence[str],
+    enough: Callable[[Sequence[str]], bool],
+    out_of_reach: tuple[str, ...],
+    notes: list[str],
+    timeout: float,
+    deadline: float,
+) -> Sensors:
+    sets, smallest, complete = _search(states, enough, deadline)
     if not complete:
         notes.append(
             f"The search stopped at its limit ({MAX_CANDIDATES} candidates, {MAX_SETS} sets or "
             f"{timeout:g} s). {'Other' if smallest else 'Smaller'} sets may exist."
         )
-    return Sensors(tuple(sets), smallest, complete, gaps[1].out_of_reach, tuple(notes))
+    return Sensors(tuple(sets), smallest, complete, out_of_reach, tuple(notes))
 
 
 class _Gap:
@@ -125,13 +140,9 @@ class _Gap:
 
 
 def _search(
-    states: Sequence[str], gaps: Sequence[_Gap], deadline: float
+    states: Sequence[str], enough: Callable[[Sequence[str]], bool], deadline: float
 ) -> tuple[list[tuple[str, ...]], bool, bool]:
     """The sets found, whether they are smallest, and whether they are all."""
-
-    def enough(chosen: Sequence[str]) -> bool:
-        return all(gap.closed_by(chosen) for gap in gaps)
-
     # A set from which nothing can be dropped is the answer if the search does not get that far.
     fallback = list(states)
     for state in reversed(states):

@@ -1,14 +1,16 @@
 """The analysis that a fit uses."""
 
 import logging
+import os
 from functools import partial
 
 from aopinn.analysis.analyse import analyse
 from aopinn.analysis.cache import cached
 from aopinn.analysis.result import Analysis
+from aopinn.analysis.smooth import analyse_view, is_plain
 from aopinn.inference.structure import structural_warnings
 from aopinn.model.definition import Model
-from aopinn.singular.backend import find_backend
+from aopinn.singular.backend import Local, find_backend
 
 ELIMINATION_SECONDS = 10.0
 GLOBAL_SECONDS = 2.0
@@ -17,18 +19,19 @@ MOST_TERMS = 300
 
 
 def analysis_for_fit(model: Model, singular: str) -> Analysis:
-    """What it cannot promise is logged before the search starts."""
+    """That of the smooth view. If it is final, what it cannot promise is logged at once."""
     backend = find_backend(singular)
     work = partial(
         analyse,
-        model,
         timeout=ELIMINATION_SECONDS,
         singular=backend,
         globally=not model.varying,
         global_timeout=GLOBAL_SECONDS,
         max_terms=MOST_TERMS,
     )
-    analysis = cached(model, backend.name, work)
-    for warning in structural_warnings(model, analysis):
+    # Another Singular may finish what this one did not.
+    program = (backend.name, isinstance(backend, Local) and os.stat(backend.program).st_mtime_ns)
+    analysis = analyse_view(model, lambda view: cached(view, program, partial(work, view)))
+    for warning in structural_warnings(model, analysis) if is_plain(model) else ():
         logging.getLogger("aopinn").warning(warning)
     return analysis

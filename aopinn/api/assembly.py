@@ -2,9 +2,11 @@
 
 import hashlib
 import platform
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import sympy
 
@@ -15,12 +17,23 @@ from aopinn.data.clock import Clock
 from aopinn.data.observations import Observations
 from aopinn.data.options import Options
 from aopinn.data.table import Table
-from aopinn.inference.result import Fit
 from aopinn.model.definition import Model
 from aopinn.report.formulas import as_text
 from aopinn.report.record import Provenance, Reconstruction
 
-_LIBRARIES = ("tensorflow", "keras", "scikit-optimize", "scipy", "numpy", "sympy", "pandas")
+if TYPE_CHECKING:
+    from aopinn.inference.estimator import Estimator
+
+_LIBRARIES = (
+    "tensorflow",
+    "keras",
+    "llvmlite",
+    "scikit-optimize",
+    "scipy",
+    "numpy",
+    "sympy",
+    "pandas",
+)
 
 
 def provenance(
@@ -53,10 +66,20 @@ def provenance(
     )
 
 
-def assemble(
-    found: Fit, model: Model, analysis: Analysis, data: Observations, origin: Provenance
+def fitted(
+    estimator: "Estimator",
+    model: Model,
+    view: Analysis,
+    data: Observations,
+    origin: Provenance,
+    progress: Callable[[str], None] | None = None,
 ) -> FitResult:
-    """Put a fit together with what a reader needs to understand and repeat it."""
+    """A fit, together with what a reader needs to understand and repeat it."""
+    from aopinn.inference.verdicts import study_analysis
+
+    analysis = study_analysis(model, view, data.experiments)
+    settings: dict[str, Any] = {key: getattr(origin, key) for key in ("seed", "forecast", "effort")}
+    found = estimator.fit(data, verdicts=analysis, progress=progress, **settings)
     relations = {relation.state: relation for relation in analysis.relations}
     measured = {output.expr for output in model.outputs.values() if output.kind == "value"}
     reconstruction = {}
@@ -76,6 +99,7 @@ def assemble(
         notes=[*data.notes, *analysis.notes],
         calendar=Clock(data.origin, data.unit),
         time_label=model.time.column or "time",
+        experiment_label=model.experiments or "",
         kinds={name: output.kind for name, output in model.outputs.items()},
         start=data.start,
         reconstruction=reconstruction,

@@ -74,7 +74,7 @@ def fit_groups(
     """Every group gets the seed of `origin`, so its answer is that of a fit of its rows alone."""
     report = progress or (lambda message: None)
     report("reading the groups")
-    groups, model_key = _split(rows, by), model_fingerprint(model)
+    groups, model_key = _split(rows, by, model.from_columns), model_fingerprint(model)
     results: dict[str, FitResult] = {}
     keys: dict[str, str] = {}
     with ExitStack() as stack:
@@ -114,11 +114,12 @@ def fit_groups(
     return batch
 
 
-def _split(rows: Rows, by: str) -> dict[str, Rows]:
+def _split(rows: Rows, by: str, constants: tuple[str, ...]) -> dict[str, Rows]:
     """The groups by name, with 2 before 10."""
     table, column = rows.table, rows.table.find(by, "--by")
     remedy = "Give --by the column that names each row's group."
-    if column in rows.columns.values() or [column] == list(rows.stamps.columns):
+    read = {k for name, k in rows.columns.items() if name not in constants}
+    if column in read or [column] == list(rows.stamps.columns):
         raise InputError(f"{table.source}: the model reads column {quote(by)}. {remedy}")
     if (count := len(set(table.cells[:, column]))) > MAX_GROUPS:
         raise InputError(

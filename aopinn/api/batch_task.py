@@ -3,17 +3,20 @@
 import secrets
 import threading
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from aopinn import __version__
 from aopinn.analysis.result import Analysis
-from aopinn.api.assembly import assemble
+from aopinn.api.analysed import analysis_for_fit
+from aopinn.api.assembly import fitted
 from aopinn.api.loading import loading_estimator
 from aopinn.api.result import FitResult
 from aopinn.data.observations import Observations
 from aopinn.errors import InputError, IntegrationError, SetupError
 from aopinn.model.definition import Model
+from aopinn.model.file import with_calendar
 from aopinn.report.record import Provenance
 
 if TYPE_CHECKING:
@@ -65,15 +68,15 @@ def fit_group(plan: Plan, task: Task) -> Outcome:
         )
     origin = task.origin
     with _ONE_AT_A_TIME:
-        estimator = _compiled(plan)
         try:
-            found = estimator.fit(
-                task.data, seed=origin.seed, forecast=origin.forecast, effort=origin.effort
-            )
-            result = assemble(found, plan.model, plan.analysis, task.data, origin)
+            # Dates in formulas count from each group's own first row.
+            compiled = _compiled(plan, task.data.origin if plan.model.undated else None)
+            result = fitted(*compiled, task.data, origin)
             return Outcome(task.name, result, files=result._files() if plan.render else None)
         except (InputError, IntegrationError) as error:
             return failure(task.name, origin, str(error))
+        except (SetupError, ImportError):
+            raise
         except Exception as error:
             reason = (
                 f"The fit crashed ({type(error).__name__}: {str(error)[:300]}). To learn more, fit "
@@ -83,9 +86,11 @@ def fit_group(plan: Plan, task: Task) -> Outcome:
 
 
 @lru_cache(maxsize=2)
-def _compiled(plan: Plan) -> "Estimator":
+def _compiled(plan: Plan, origin: datetime | None) -> tuple["Estimator", Model, Analysis]:
     with loading_estimator():
         pass
     from aopinn.inference.estimator import Estimator
 
-    return Estimator(plan.model, plan.analysis, plan.singular)
+    model = with_calendar(plan.model, origin)
+    analysis = plan.analysis if model is plan.model else analysis_for_fit(model, plan.singular)
+    return Estimator(model, analysis, plan.singular), model, analysis

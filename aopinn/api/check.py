@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from aopinn.api.inputs import ModelSource, as_model
+from aopinn.api.inputs import ModelSource, with_data
+from aopinn.arrays import Array
 from aopinn.data.clock import Clock
-from aopinn.data.observations import Observations
+from aopinn.data.observations import Listing, Observations
 from aopinn.data.options import DateStyle, DecimalMark, Options
-from aopinn.data.read import read_observations
 from aopinn.data.table import Source
 from aopinn.model.definition import Model
 from aopinn.report.checked import data_text, model_text
@@ -27,13 +28,43 @@ class CheckResult:
 
     @property
     def times(self) -> list[float]:
-        """The time of each row, sorted."""
-        return to_plain(self._data.times) if self._data else []
+        """The time of each row, sorted within each experiment."""
+        return [time for part in self._listings() for time in part.times.tolist()]
 
     @property
     def outputs(self) -> dict[str, list[float | None]]:
-        """The values as in the file, None where missing."""
-        return to_plain(self._data.columns) if self._data else {}
+        """The values as in the file, None where missing. A censored one is its limit."""
+        return to_plain(self._joined("columns"))
+
+    @property
+    def censored(self) -> dict[str, list[int]]:
+        """For the outputs that have limits: -1 for a row such as <5, 1 for >5, and otherwise 0."""
+        sides = self._joined("censoring")
+        return {name: rows.astype(int).tolist() for name, rows in sides.items() if rows.any()}
+
+    @property
+    def experiments(self) -> dict[str, dict[str, Any]]:
+        """By name: the `rows` that each has, its `start`, its `known` values and its `events`."""
+        return self._designs() if self.model.experiments else {}
+
+    def _designs(self) -> dict[str, dict[str, Any]]:
+        ends = np.cumsum([0, *(len(part.times) for part in self._listings())]).tolist()
+        return {
+            experiment.name: {
+                "rows": list(range(*ends[k : k + 2])),
+                "start": experiment.start,
+                "known": experiment.known(self.model),
+                "events": [time for time, _ in experiment.event_times(self.model)],
+            }
+            for k, experiment in enumerate(self._data.experiments if self._data else ())
+        }
+
+    def _listings(self) -> tuple[Listing, ...]:
+        return self._data.listings if self._data else ()
+
+    def _joined(self, what: str) -> dict[str, Array]:
+        parts = [getattr(part, what) for part in self._listings()]
+        return {name: np.concatenate([part[name] for part in parts]) for name in (parts or [{}])[0]}
 
     @property
     def notes(self) -> list[str]:
@@ -43,14 +74,20 @@ class CheckResult:
     @property
     def warnings(self) -> list[str]:
         """What was read in a way that probably makes a fit wrong."""
-        return list(self._data.warnings) if self._data else []
+        return list((self._data or self.model).warnings)
 
     def __str__(self) -> str:
-        parts = [model_text(self.model), *([data_text(self._data)] if self._data else [])]
+        parts = [
+            model_text(self.model),
+            *([data_text(self.model, self._data)] if self._data else []),
+        ]
         return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def to_frame(self) -> pd.DataFrame:
         times = pd.DataFrame(time_columns(self._clock(), self.times))
+        if self.experiments:
+            names = [name for name, part in self.experiments.items() for _ in part["rows"]]
+            times.insert(0, "experiment", names)
         return pd.concat([times, pd.DataFrame(self.outputs, dtype=float)], axis=1)
 
     def to_dict(self) -> dict[str, Any]:
@@ -58,6 +95,9 @@ class CheckResult:
             "status": "valid",
             "times": self.times,
             "outputs": self.outputs,
+            "censored": self.censored,
+            "events": self._designs().get("", {}).get("events", []),
+            "experiments": self.experiments,
             "start": self._data.start if self._data else None,
             "calendar": to_plain(self._clock()),
             "notes": self.notes,
@@ -83,5 +123,4 @@ def check(
     `where` maps a column to the value, or list of values, of the rows to keep. `from_` and `to` are
     the first and last time to keep. `dates` and `decimal` settle what a file leaves ambiguous.
     """
-    model, options = as_model(model), Options.of(where, from_, to, dates, decimal)
-    return CheckResult(model, None if data is None else read_observations(model, data, options))
+    return CheckResult(*with_data(model, data, Options.of(where, from_, to, dates, decimal)))

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TypedDict, Unpack, overload
 
 from aopinn.api.analysed import analysis_for_fit
-from aopinn.api.assembly import assemble, provenance
+from aopinn.api.assembly import fitted, provenance
 from aopinn.api.batch import Place, fit_groups
 from aopinn.api.batch_result import BatchResult
 from aopinn.api.folder import check_folder
@@ -18,6 +19,7 @@ from aopinn.data.read import observations
 from aopinn.data.rows import read_rows
 from aopinn.data.table import Source
 from aopinn.errors import InputError
+from aopinn.model.file import with_calendar
 
 
 class _Settings(TypedDict, total=False):
@@ -95,10 +97,11 @@ def fit(
             place=place,
             singular=singular,
             out=None if out is None else Path(out),
-            analyse=lambda: analysis_for_fit(model, singular),
+            analyse=partial(analysis_for_fit, model, singular),
             progress=progress,
         )
     measured = observations(model, rows)
+    model = with_calendar(model, measured.origin)
     if out is not None:
         check_folder(Path(out), FILES)
     if progress:
@@ -107,10 +110,9 @@ def fit(
         analysis = analysis_for_fit(model, singular)
     from aopinn.inference.estimator import Estimator
 
-    found = Estimator(model, analysis, singular).fit(
-        measured, seed=seed, forecast=forecast, effort=effort, progress=progress
+    result = fitted(
+        Estimator(model, analysis, singular), model, analysis, measured, origin, progress
     )
-    result = assemble(found, model, analysis, measured, origin)
     if out is not None:
         result.save(out)
     return result

@@ -1,12 +1,17 @@
 """The verb `observe`."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from aopinn.analysis.analyse import analyse
 from aopinn.analysis.result import Analysis
-from aopinn.api.inputs import ModelSource, as_model, require_positive, require_seed
+from aopinn.analysis.smooth import analyse_view, is_plain
+from aopinn.api.inputs import ModelSource, require_positive, require_seed, with_data
+from aopinn.data.options import DateStyle, DecimalMark, Options
+from aopinn.data.table import Source
 from aopinn.report.analysis import analysis_dict, analysis_latex, analysis_text
 from aopinn.singular.backend import Recording, find_backend
 
@@ -29,6 +34,7 @@ class ObserveResult(Analysis):
 
 def observe(
     model: ModelSource,
+    data: Source | None = None,
     *,
     globally: bool = False,
     timeout: float = 10.0,
@@ -36,24 +42,36 @@ def observe(
     singular: str = "auto",
     emit_singular: str | os.PathLike[str] | None = None,
     seed: int = 0,
+    where: Mapping[str, object] | None = None,
+    from_: object = None,
+    to: object = None,
+    dates: DateStyle | None = None,
+    decimal: DecimalMark | None = None,
 ) -> ObserveResult:
     """Decide what the outputs tell of each quantity, and derive formulas for the hidden states.
 
     `globally` adds global identifiability. `timeout` bounds all elimination together, in seconds.
     `elimination="paper"` uses the paper's Proposition 2. `singular` says which Singular to run, and
     `emit_singular` names a folder in which to keep its scripts. `seed` picks the random point.
+    With `data`, the verdicts are for its experiments together. It is read as by `check`.
     """
     require_positive(timeout=timeout)
     require_seed(seed)
-    model, backend = as_model(model), find_backend(singular)
+    model, found = with_data(model, data, Options.of(where, from_, to, dates, decimal))
+    backend = find_backend(singular)
     if emit_singular is not None:
         backend = Recording(backend, emit_singular)
-    analysis = analyse(
-        model,
+    work = partial(
+        analyse,
         timeout=timeout,
         singular=backend,
         globally=globally,
         elimination=elimination,
         seed=int(seed),
     )
-    return ObserveResult(**vars(analysis))
+    analysis = analyse_view(model, work)
+    if found or not is_plain(model):
+        from aopinn.inference.verdicts import study_analysis
+
+        analysis = study_analysis(model, analysis, found.experiments if found else None, int(seed))
+    return ObserveResult(**vars(replace(analysis, notes=(*model.warnings, *analysis.notes))))

@@ -41,7 +41,8 @@ class FitResult(Record):
     def plot(self, what: str = "overview") -> "Figure":
         """A Matplotlib figure: the "overview", or a part of the report.
 
-        The parts are "outputs", "varying", "states", "profiles", "residuals" and "search".
+        The parts are "outputs", "varying", "states", "experiments", "profiles", "residuals" and
+        "search".
         """
         from aopinn.report.page import FIGURES
 
@@ -62,7 +63,7 @@ class FitResult(Record):
             for table in frames.TABLES
             if not (frame := self.to_frame(table)).empty
         }
-        if self.outputs:
+        if self.outputs or self.experiments:
             files["fit.png"] = render(self.plot(), "png")
         files["report.html"] = page(self).encode(errors="replace")
         # Last, so that its presence shows a finished folder.

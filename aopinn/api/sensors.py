@@ -1,10 +1,14 @@
 """The verb `sensors`."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from aopinn.analysis.sensors import Sensors, find_sensors
-from aopinn.api.inputs import ModelSource, as_model, require_positive, require_seed
+from aopinn.analysis.smooth import is_plain
+from aopinn.api.inputs import ModelSource, require_positive, require_seed, with_data
+from aopinn.data.options import DateStyle, DecimalMark, Options
+from aopinn.data.table import Source
 from aopinn.report.analysis import sensors_dict, sensors_text
 
 
@@ -21,16 +25,32 @@ class SensorsResult(Sensors):
 
 
 def sensors(
-    model: ModelSource, *, from_scratch: bool = False, timeout: float = 10.0, seed: int = 0
+    model: ModelSource,
+    data: Source | None = None,
+    *,
+    from_scratch: bool = False,
+    timeout: float = 10.0,
+    seed: int = 0,
+    where: Mapping[str, object] | None = None,
+    from_: object = None,
+    to: object = None,
+    dates: DateStyle | None = None,
+    decimal: DecimalMark | None = None,
 ) -> SensorsResult:
     """The smallest sets of states to measure so that everything is observable and identifiable.
 
     They add to the model's outputs, or with `from_scratch` replace them. `timeout` bounds the
-    search, in seconds, and `seed` picks the random point.
+    search, in seconds, and `seed` picks the random point. With `data`, they are for its experiments
+    together. It is read as by `check`.
     """
     require_positive(timeout=timeout)
     require_seed(seed)
-    found = find_sensors(
-        as_model(model), from_scratch=from_scratch, timeout=timeout, seed=int(seed)
-    )
-    return SensorsResult(**vars(found))
+    model, read = with_data(model, data, Options.of(where, from_, to, dates, decimal))
+    if is_plain(model):
+        found = find_sensors(model, from_scratch=from_scratch, timeout=timeout, seed=int(seed))
+    else:
+        from aopinn.inference.sensors import study_sensors
+
+        experiments = read.experiments if read else None
+        found = study_sensors(model, experiments, from_scratch, timeout, int(seed))
+    return SensorsResult(**vars(replace(found, notes=(*model.warnings, *found.notes))))

@@ -13,17 +13,22 @@ import pandas as pd
 
 from aopinn.api.folder import write_new_file
 from aopinn.api.inputs import ModelSource, as_model, require_positive, require_seed
+from aopinn.api.simulated_file import data_file
 from aopinn.arrays import Array
 from aopinn.data.clock import Clock
-from aopinn.data.experiment import Series
+from aopinn.data.design import require_events_after
+from aopinn.data.experiment import Experiment
+from aopinn.data.observations import Observations
 from aopinn.data.read import read_observations
+from aopinn.data.rows import extra_key
 from aopinn.data.series import commonest_spacing
 from aopinn.data.table import Source
-from aopinn.errors import InputError, IntegrationError
+from aopinn.errors import InputError, IntegrationError, ModelFaultError
 from aopinn.model.assign import fully_known
-from aopinn.model.definition import Model, Output
+from aopinn.model.definition import Input, Model, Output
 from aopinn.model.noise import LARGEST_COUNT
-from aopinn.ode.solver import solve
+from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.known import Course, solve
 from aopinn.report.frames import csv_text
 from aopinn.report.plain import to_plain
 
@@ -38,6 +43,9 @@ class Simulation:
     outputs: dict[str, list[float | None]]
     states: dict[str, list[float]]
     _frame: pd.DataFrame = field(repr=False, compare=False)
+    # The experiment of each row, if there are several.
+    experiments: list[str] = field(default_factory=list, repr=False)
+    warnings: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         return csv_text(self._frame).removesuffix("\n")
@@ -47,7 +55,8 @@ class Simulation:
         return self._frame.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        return {"times": self.times, "outputs": self.outputs, "states": self.states}
+        names = ("times", "outputs", "states", "experiments", "warnings")
+        return {name: getattr(self, name) for name in names}
 
 
 def simulate(
@@ -66,49 +75,85 @@ def simulate(
 ) -> Simulation:
     """Measure a fully known model every `step` up to the time `until`, or at `times`.
 
-    `values` sets what the model leaves unknown, and `inputs` holds its column inputs. With `noise`
+    `values` sets what the model leaves unknown, and `inputs` is a data file with all else that it
+    reads from columns: inputs, experiments, known values, events, sigmas and trials. With `noise`
     each output gets its declared noise: `sigma` is the scale of normal and lognormal noise where
     the model fixes none, and `dispersion` is the k of the negative binomial.
     """
     require_seed(seed)
     require_positive(step=step, sigma=sigma, dispersion=dispersion)
-    model = fully_known(as_model(model), values or {})
+    model, values = as_model(model), values or {}
+    columns, design = _design(model, inputs, values)
+    origin = design.origin if design and model.undated else None
+    model = fully_known(model, values, origin)
     given = model.time.start
-    clock = Clock(given if isinstance(given, datetime) else None, model.time.unit)
+    clock = Clock(given if isinstance(given, datetime) else origin, model.time.unit)
     start = given if isinstance(given, float) else 0.0
-    grid = _times(model, start, until, step, times)
-    signals = _signals(model, inputs)
-    spacing = commonest_spacing(grid) or step
+    grid, compiled = _times(model, start, until, step, times), CompiledModel(model)
+    noisy, random = bool(noise or sigma or dispersion), np.random.default_rng(seed)
+    scales = {"sigma": sigma, "dispersion": dispersion, None: None}
+    runs, states = [], []
+    for experiment in design.experiments if design else [Experiment(start)]:
+        experiment = replace(experiment, start=start)
+        require_events_after(model, experiment.event_times(model), start, clock)
+        means, course = _means(compiled, experiment, grid, step)
+        outputs = {}
+        for name, output in model.outputs.items():
+            mean, rows = (
+                means[name],
+                ~np.isnan(means[name]) & ((grid > start) | (output.kind == "value")),
+            )
+            if noisy or output.trials:
+                scale = _scale(name, output, experiment, course, grid, scales) + np.zeros(len(grid))
+                mean[rows] = (
+                    _noisy(name, output, mean[rows], scale[rows], random)
+                    if noisy
+                    else (mean * scale)[rows]
+                )
+            outputs[name] = np.cumsum(mean) if output.kind == "cumulative" else mean
+        runs.append((experiment, outputs))
+        states.append(course.states)
+    simulation = Simulation(
+        to_plain(np.tile(grid, len(runs))),
+        to_plain({y: np.concatenate([outputs[y] for _, outputs in runs]) for y in model.outputs}),
+        to_plain({x: np.concatenate([one[x] for one in states]) for x in model.states}),
+        data_file(model, clock, grid, runs, columns, noisy),
+        [experiment.name for experiment, _ in runs if experiment.name for _ in grid],
+        list(model.warnings),
+    )
+    if out is not None:
+        write_new_file(Path(out), f"{simulation}\n".encode())
+    return simulation
+
+
+def _means(
+    compiled: CompiledModel, experiment: Experiment, grid: Array, step: float
+) -> tuple[dict[str, Array], Course]:
+    """Of each output, with the increments of a total, and the solution at the same times."""
+    model, start, spacing = compiled.model, experiment.start, commonest_spacing(grid) or step
     since = {n: grid - (y.period or spacing) for n, y in model.outputs.items()}
     every = np.unique(np.maximum(np.concatenate([grid, *since.values()]), start))
     try:
-        solution = solve(model, every, start=start, inputs=signals)
+        course = solve(compiled, every, start=start, design=experiment)
+    except ModelFaultError as error:
+        raise InputError(f"{model.source}, {error}") from None
     except IntegrationError as error:
         raise IntegrationError(
             f"{model.source} cannot be simulated: {error}. Check its values, or stop earlier."
         ) from None
-    at = np.searchsorted(every, grid)
-    random = np.random.default_rng(seed)
-    outputs = {}
+    at, means = np.searchsorted(every, grid), {}
     for name, output in model.outputs.items():
         if output.kind == "value":
-            mean = solution.outputs[name][at]
+            means[name] = course.outputs[name][at]
         elif output.kind == "cumulative":
-            mean = np.diff(solution.totals[name][at], prepend=0.0)
+            means[name] = np.diff(course.totals[name][at], prepend=0.0)
         else:
-            total = solution.totals[name]
-            mean = total[at] - total[np.searchsorted(every, since[name])]
-            mean[since[name] < start - 1e-9 * spacing] = math.nan
-        if noise or sigma or dispersion:
-            present = ~np.isnan(mean) & ((grid > start) | (output.kind == "value"))
-            mean[present] = _noisy(name, output, mean[present], sigma, dispersion, random)
-        outputs[name] = np.cumsum(mean) if output.kind == "cumulative" else mean
-    states = {name: track[at] for name, track in solution.states.items()}
-    frame = _data_file(model, clock, grid, outputs, signals)
-    simulation = Simulation(to_plain(grid), to_plain(outputs), to_plain(states), frame)
-    if out is not None:
-        write_new_file(Path(out), f"{simulation}\n".encode())
-    return simulation
+            total = course.totals[name]
+            means[name] = total[at] - total[np.searchsorted(every, since[name])]
+            means[name][since[name] < start - 1e-9 * spacing] = math.nan
+    return means, Course(
+        *({n: rows[at] for n, rows in part.items()} for part in vars(course).values())
+    )
 
 
 def _times(
@@ -135,51 +180,57 @@ def _times(
     return grid
 
 
-def _signals(model: Model, inputs: Source | None) -> Mapping[str, Series]:
-    names = [name for name, given in model.inputs.items() if given.column]
-    if not names:
-        return {}
-    if inputs is None:
+def _design(
+    model: Model, inputs: Source | None, values: Mapping[str, object]
+) -> tuple[dict[str, str], Observations | None]:
+    """The heading of each thing that is read like an input, and the experiments of the file."""
+    signals = {
+        n: u for n, u in model.inputs.items() if u.column and n not in map(str.strip, values)
+    }
+    needs = [f"[{'parameters' if u.constant else 'inputs'}] {n}" for n, u in signals.items()]
+    needs += [f"[[events]] number {k}" for k, event in enumerate(model.events, 1) if event.column]
+    needs += [f"[outputs] {name}" for name, output in model.outputs.items() if output.trials]
+    if inputs is None and needs:
         raise InputError(
-            f"{model.source}, [inputs] {names[0]}: it comes from a column. Give a file that has "
-            "it with --inputs FILE."
+            f"{model.source}, {needs[0]}: it comes from a column. Give a file that has it with "
+            "--inputs FILE."
         )
-    return read_observations(replace(model, outputs={}), inputs).inputs
+    for name, output in model.outputs.items():
+        if heading := output.trials or output.sigma_column:
+            signals[extra_key("scale", name)] = Input(column=heading)
+    if inputs is None or not (signals or needs or model.experiments or model.undated):
+        return {}, None
+    design = read_observations(replace(model, outputs={}, inputs=signals), inputs)
+    return {name: str(signal.column) for name, signal in signals.items()}, design
+
+
+def _scale(
+    name: str,
+    output: Output,
+    experiment: Experiment,
+    course: Course,
+    grid: Array,
+    options: Mapping[str | None, float | None],
+) -> Array | float:
+    """The sigma, the dispersion or the trials of each row. NaN if the noise has none."""
+    option = output.noise_model.scale_option
+    if rows := experiment.inputs.get(extra_key("scale", name)):
+        scale: Array | float | None = np.interp(grid, rows.times, rows.values)
+    else:
+        scale = course.sigmas.get(name, output.sigma or options[option])
+    if option and scale is None:
+        raise InputError(f"output {name} has {output.noise} noise of no size. Give --{option}.")
+    if scale is not None and np.any(np.less(scale, 0)):
+        raise InputError(f"output {name} has a sigma or trials below zero. Correct them.")
+    return math.nan if scale is None else scale
 
 
 def _noisy(
-    name: str,
-    output: Output,
-    mean: Array,
-    sigma: float | None,
-    dispersion: float | None,
-    random: np.random.Generator,
+    name: str, output: Output, mean: Array, scale: Array, random: np.random.Generator
 ) -> Array:
     noise = output.noise_model
-    if noise.support == "counts" and (np.any(mean < -1e-6) or np.any(mean > LARGEST_COUNT)):
-        raise InputError(f"output {name} is negative or too large for a count. Use normal noise.")
-    option = noise.scale_option
-    scale = {"sigma": output.sigma or sigma, "dispersion": dispersion, None: None}[option]
-    if option and scale is None:
-        raise InputError(f"output {name} has {output.noise} noise of no size. Give --{option}.")
-    return noise.draw(mean, scale, random)
-
-
-def _data_file(
-    model: Model,
-    clock: Clock,
-    times: Array,
-    outputs: Mapping[str, Array],
-    signals: Mapping[str, Series],
-) -> pd.DataFrame:
-    numbers = {model.time.column or "t": times} if clock.origin is None else {}
-    numbers |= {model.outputs[name].column: values for name, values in outputs.items()}
-    for name, given in signals.items():
-        numbers[model.inputs[name].column or name] = np.interp(times, given.times, given.values)
-    frame = pd.DataFrame(numbers)
-    for heading, values in numbers.items():
-        if np.all((values == np.round(values)) & (np.abs(values) < 1e15)):
-            frame[heading] = values.astype(np.int64)
-    if clock.origin is not None:
-        frame.insert(0, model.time.column or "date", pd.to_datetime(list(map(clock.date, times))))
-    return frame
+    largest = 1 + 1e-6 if noise.takes_trials else LARGEST_COUNT
+    if noise.support == "counts" and (np.any(mean < -1e-6) or np.any(mean > largest)):
+        what = "share" if noise.takes_trials else "count"
+        raise InputError(f"output {name} is negative or too large for a {what}. Use normal noise.")
+    return noise.draw(mean, None if np.isnan(scale).all() else scale, random)

@@ -14,6 +14,8 @@ STARTERS = {
     "seir": "from new cases, of which a share is reported",
     "sird": "from total cases and deaths",
     "rt": "SEIR with a changing transmission rate, for R(t)",
+    "oral": "oral doses in several subjects, from concentrations",
+    "growth": "logistic growth curves of several wells",
 }
 
 

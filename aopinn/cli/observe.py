@@ -3,13 +3,23 @@
 import argparse
 import json
 
-from aopinn.cli.common import DONE, Subparsers, add_command, add_singular, emit, tell
+from aopinn.cli.common import (
+    DONE,
+    Subparsers,
+    add_command,
+    add_reading,
+    add_singular,
+    emit,
+    reading,
+    tell,
+)
 
 
 def add_parser(subparsers: Subparsers) -> None:
     summary = "tell what can be known from the outputs, with a formula for each hidden state"
     parser = add_command(subparsers, "observe", summary, run)
     parser.add_argument("model", metavar="MODEL", help="the model file")
+    parser.add_argument("data", metavar="DATA", nargs="?", help="a data file, for its experiments")
     parser.add_argument(
         "--global",
         dest="globally",
@@ -33,6 +43,7 @@ def add_parser(subparsers: Subparsers) -> None:
     parser.add_argument("--emit-singular", metavar="DIR", help="keep Singular's scripts in DIR")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="picks the random point")
     add_singular(parser)
+    add_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -40,12 +51,14 @@ def run(arguments: argparse.Namespace) -> int:
 
     result = observe(
         arguments.model,
+        arguments.data,
         globally=arguments.globally,
         timeout=arguments.timeout,
         elimination=arguments.elimination,
         singular=arguments.singular,
         emit_singular=arguments.emit_singular,
         seed=arguments.seed,
+        **reading(arguments),
     )
     if not arguments.latex:
         emit(arguments, result)

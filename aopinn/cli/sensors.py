@@ -2,13 +2,14 @@
 
 import argparse
 
-from aopinn.cli.common import DONE, Subparsers, add_command, emit, tell
+from aopinn.cli.common import DONE, Subparsers, add_command, add_reading, emit, reading, tell
 
 
 def add_parser(subparsers: Subparsers) -> None:
     summary = "find the smallest sets of states to measure so that everything can be known"
     parser = add_command(subparsers, "sensors", summary, run)
     parser.add_argument("model", metavar="MODEL", help="the model file")
+    parser.add_argument("data", metavar="DATA", nargs="?", help="a data file, for its experiments")
     parser.add_argument(
         "--from-scratch", action="store_true", help="replace the outputs instead of adding to them"
     )
@@ -20,6 +21,7 @@ def add_parser(subparsers: Subparsers) -> None:
         help="the limit on the search (default: 10)",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="picks the random point")
+    add_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -27,9 +29,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     result = sensors(
         arguments.model,
+        arguments.data,
         from_scratch=arguments.from_scratch,
         timeout=arguments.timeout,
         seed=arguments.seed,
+        **reading(arguments),
     )
     emit(arguments, result)
     tell("note", result.notes)

@@ -19,7 +19,7 @@ def add_parser(subparsers: Subparsers) -> None:
         default=[],
         help="the value of a parameter or initial state; a varying parameter may use t",
     )
-    add("--inputs", metavar="FILE", help="a data file with the inputs that come from a column")
+    add("--inputs", metavar="FILE", help="a data file with all that the model reads from columns")
     add("--noise", action="store_true", help="add the noise that each output declares")
     add("--sigma", metavar="X", type=float, help="scale of (log)normal noise; implies --noise")
     add("--dispersion", metavar="K", type=float, help="k of negbin noise; implies --noise")
@@ -44,6 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     if arguments.json or arguments.out is None:
         emit(arguments, result)
+    tell("warning", result.warnings)
     if arguments.out is not None:
         tell("saved", [arguments.out])
     return DONE

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from aopinn.errors import InputError
+from aopinn.model.calendar import SECONDS
 from aopinn.model.definition import Unit
-
-SECONDS = {"day": 86_400.0, "week": 7 * 86_400.0, "year": 365.25 * 86_400.0}
 
 
 @dataclass(frozen=True)

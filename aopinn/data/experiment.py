@@ -1,11 +1,14 @@
 """One run of a model, and what was measured of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
+import sympy
 
 from aopinn.arrays import Array
+from aopinn.model.definition import Model
+from aopinn.model.noise import Observed
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,18 @@ class Series:
     times: Array
     values: Array
     since: Array | None = None
+    # As in `Observed`.
+    censoring: Array | None = None
+    sigmas: Array | None = None
+    trials: Array | None = None
+
+    def __getitem__(self, rows: object) -> "Series":
+        parts = (getattr(self, field.name) for field in fields(self))
+        return Series(*(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(self.values, self.censoring, self.sigmas, self.trials)
 
     @property
     def usual_period(self) -> float:
@@ -28,13 +43,15 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    # When the initial values hold. No series begins before it.
+    # When the initial values hold. No series or event comes before it.
     start: float
     # What the likelihood sees of each output that has values.
     series: Mapping[str, Series] = field(default_factory=dict)
-    # The inputs that come from a column, at strictly increasing times.
+    # The inputs that come from a column, at strictly increasing times. A known value has one row.
     inputs: Mapping[str, Series] = field(default_factory=dict)
     name: str = ""
+    # The times and amounts of each event that comes from a column, by its place in the model.
+    amounts: Mapping[int, Series] = field(default_factory=dict)
 
     @property
     def times(self) -> Array:
@@ -48,11 +65,28 @@ class Experiment:
         end = max(float(series.times[-1]) for series in self.series.values())
         return self.start, end if end > self.start else self.start + 1.0
 
+    def known(self, model: Model) -> dict[str, float]:
+        """The parameters that were read from columns."""
+        return {name: float(self.inputs[name].values[0]) for name in model.from_columns}
+
+    def event_times(self, model: Model) -> list[tuple[float, int]]:
+        """Those that are known, in order, each with the place of its event in the model."""
+        values = {sympy.Symbol(name): value for name, value in self.known(model).items()}
+        found = [(time, k) for k, rows in self.amounts.items() for time in rows.times.tolist()]
+        for k, event in enumerate(model.events):
+            times = (sympy.S.One * model.with_known_floats(t).xreplace(values) for t in event.times)
+            found += [(float(time), k) for time in times if time.is_number]
+        return sorted(found)
+
     def beginning(self, share: float) -> "Experiment":
         """The experiment with the first `share` of each series, and at least three values."""
-        series = {}
-        for name, whole in self.series.items():
-            rows = slice(max(round(share * len(whole.times)), 3))
-            since = None if whole.since is None else whole.since[rows]
-            series[name] = Series(whole.times[rows], whole.values[rows], since)
+        series = {name: s[: max(round(share * len(s.times)), 3)] for name, s in self.series.items()}
         return replace(self, series=series)
+
+    def between(self, start: float, end: float) -> "Experiment":
+        """What was measured from `start` until just before `end`."""
+        parts = {
+            name: s[((s.times if s.since is None else s.since) >= start) & (s.times < end)]
+            for name, s in self.series.items()
+        }
+        return replace(self, start=start, series={n: s for n, s in parts.items() if len(s.times)})

@@ -159,5 +159,5 @@ def _explain(cell: str, mark: DecimalMark) -> str:
             "have. Write all its numbers in one way."
         )
     if re.match(r"[<>\u2264\u2265]", cell):
-        return f"{quote(cell)} is a limit, not a number. Give a value, or leave the cell empty."
+        return f"{quote(cell)} is a limit, which only an output can have. Give a value."
     return f"{quote(cell)} is not a number. Correct it, or leave the cell empty if it is missing."

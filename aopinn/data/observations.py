@@ -1,27 +1,30 @@
 """Measurements on the model's time axis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 
 from aopinn.arrays import Array
-from aopinn.data.experiment import Experiment, Series
+from aopinn.data.experiment import Experiment
 from aopinn.model.definition import Unit
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
-    """A data file as it was understood."""
+class Listing:
+    """The rows of one experiment, sorted by time, with each output as in the file or NaN."""
 
-    # One entry for each row, sorted. `columns` holds each output as in the file, NaN where missing.
     times: Array
     columns: Mapping[str, Array]
-    # What the likelihood sees of each output: increments of a total, and revisions resolved.
-    series: Mapping[str, Series]
-    # When the initial values hold. No series begins before it.
-    start: float
-    # The inputs that come from a column, at strictly increasing times.
-    inputs: Mapping[str, Series] = field(default_factory=dict)
+    # -1 for a cell such as <5, 1 for one such as >5, and otherwise 0.
+    censoring: Mapping[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A data file as it was understood. Without `[experiments]` it has one, whose name is ""."""
+
+    experiments: tuple[Experiment, ...]
+    listings: tuple[Listing, ...]
     # The date of time 0, when the file has dates.
     origin: datetime | None = None
     unit: Unit = "day"
@@ -32,6 +35,5 @@ class Observations:
     warnings: tuple[str, ...] = ()
 
     @property
-    def experiment(self) -> Experiment:
-        series = {name: series for name, series in self.series.items() if len(series.times)}
-        return Experiment(self.start, series, self.inputs)
+    def start(self) -> float:
+        return min(experiment.start for experiment in self.experiments)

@@ -58,7 +58,7 @@ def pooling_warnings(
                     f"not look like replicates: where it is {quote(names[run])}, {quote(heading)} "
                     "departs from the other rows steadily, and by more than the noise. Choose one "
                     f"with --where {quote(f'{label}={names[run]}', 200)}, or fit each with --by "
-                    f"{quote(label)}."
+                    f"{quote(label)}, or fit them together by naming it under [experiments]."
                 )
                 return
 

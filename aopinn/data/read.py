@@ -2,27 +2,41 @@
 
 import math
 import re
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
 
 from aopinn.arrays import Array
 from aopinn.data.cells import UNSAVED
-from aopinn.data.clock import SECONDS, Clock
+from aopinn.data.clock import Clock
+from aopinn.data.design import (
+    design_warnings,
+    read_amounts,
+    read_inputs,
+    require_events_after,
+    split_experiments,
+)
 from aopinn.data.elapsed import is_elapsed
+from aopinn.data.experiment import Experiment
+from aopinn.data.measurements import read_output
 from aopinn.data.merged import resolve_merged
-from aopinn.data.numbers import MISSING, is_number, read_numbers
-from aopinn.data.observations import Observations
+from aopinn.data.numbers import MISSING, is_number
+from aopinn.data.observations import Listing, Observations
 from aopinn.data.options import Options
 from aopinn.data.pooling import pooling_warnings
 from aopinn.data.repeats import resolve_repeats
 from aopinn.data.rows import Rows, read_rows
-from aopinn.data.series import input_series, output_series
-from aopinn.data.stamps import DAY, EPOCH
+from aopinn.data.series import output_series
+from aopinn.data.stamps import DAY, EPOCH, Stamps
 from aopinn.data.table import Source, some_lines
 from aopinn.errors import InputError
+from aopinn.model.calendar import SECONDS
 from aopinn.model.definition import Model
 from aopinn.model.document import place
+from aopinn.model.file import with_calendar
 from aopinn.model.text import quote
 
 MAX_ROWS = 100_000
@@ -38,18 +52,58 @@ def read_observations(model: Model, data: Source, options: Options | None = None
 
 
 def observations(model: Model, rows: Rows) -> Observations:
-    """The measurements in rows that should hold one series."""
+    """The measurements in rows that should hold one series for each experiment."""
     rows, warnings = resolve_merged(model, _timed(rows))
-    rows = resolve_repeats(model, rows.take(np.argsort(rows.stamps.values, kind="stable")))
+    if len(rows.table.lines) > MAX_ROWS:
+        # Stacked series are the likelier fault.
+        rows = rows if model.experiments else resolve_repeats(model, rows)
     if len(rows.table.lines) > MAX_ROWS:
         raise InputError(
             f"{rows.table.source}: one fit may have at most {MAX_ROWS:,} rows. Choose fewer with "
             "--from and --to, or average them."
         )
     notes = list(rows.table.notes)
-    times, clock, start = _time_axis(model, rows, notes)
-    order = np.argsort(times, kind="stable")
-    times, table = times[order], rows.table.take(order)
+    axis = _time_axis(model, rows, notes)
+    dated, source = with_calendar(model, axis.clock.origin), rows.table.source
+    model = replace(model, events=dated.events, known=dated.known, warnings=dated.warnings)
+    parts, found = split_experiments(model, rows), []
+    for name, part in parts.items():
+        with place(f"experiment {quote(name)}") if name else nullcontext():
+            experiment, listing = _experiment(model, name, part, axis, notes, warnings)
+        if experiment.series or not model.outputs:
+            found.append((experiment, listing))
+        else:
+            notes.append(f"Experiment {quote(name)} has no measurement, and is left out.")
+    for name, output in model.outputs.items():
+        series = [e.series[name] for e, _ in found if name in e.series]
+        with place(f"{source}, column {quote(rows.table.headings[rows.columns[name]])}"):
+            if not series:
+                raise InputError("it has no value in the chosen rows. Choose others.")
+            if output.noise_model.estimates_scale and all(
+                s.observed.censored.all() for s in series
+            ):
+                raise InputError(
+                    "it has limits alone, which show no noise. Give the output a sigma."
+                )
+    warnings += [*design_warnings(model, rows, list(parts)), *model.warnings]
+    return Observations(
+        tuple(experiment for experiment, _ in found),
+        tuple(listing for _, listing in found),
+        axis.clock.origin,
+        axis.clock.unit,
+        tuple(dict.fromkeys(notes)),
+        source,
+        tuple(dict.fromkeys(warnings)),
+    )
+
+
+def _experiment(
+    model: Model, name: str, rows: Rows, axis: "_Axis", notes: list[str], warnings: list[str]
+) -> tuple[Experiment, Listing]:
+    rows = resolve_repeats(model, rows.take(np.argsort(rows.stamps.values, kind="stable")))
+    notes += rows.table.notes
+    rows = rows.take(np.argsort(axis.times(rows.stamps), kind="stable"))
+    times, table, clock, start = axis.times(rows.stamps), rows.table, axis.clock, axis.start
     kept = times >= (-math.inf if start is None else start)
     if not kept.any():
         raise InputError(
@@ -58,41 +112,27 @@ def observations(model: Model, rows: Rows) -> Observations:
         )
     if not kept.all():
         notes.append(f"{(~kept).sum()} row(s) before [time] start are left out.")
-    columns, series, inputs = {}, {}, {}
-    for name, column in rows.columns.items():
-        output = model.outputs.get(name)
-        counts = output is not None and output.noise_model.support == "counts"
-        part = table.take(kept) if output else table
-        values = read_numbers(part, column, rows.style, notes, counts=counts)
-        with place(f"{table.source}, column {quote(table.headings[column])}"):
-            if np.isnan(values).all():
-                raise InputError("it has no value in the chosen rows. Choose others.")
-            if output:
-                columns[name] = values
-                series[name], more = output_series(output, times[kept], values, start, clock)
-                notes += more
-            else:
-                inputs[name] = input_series(times, values, clock)
+    columns, censoring, series, measured = {}, {}, {}, rows.take(kept)
+    for y, output in model.outputs.items():
+        cells, columns[y] = read_output(y, output, measured, times[kept], notes)
+        censoring[y] = np.zeros(kept.sum()) if cells.censoring is None else cells.censoring
+        if not np.isnan(cells.values).all():
+            with place(f"{table.source}, column {quote(table.headings[rows.columns[y]])}"):
+                series[y], more = output_series(output, cells, start, clock)
+            notes += more
+    inputs = read_inputs(model, rows, times, clock, notes)
+    for u, given in inputs.items():
+        short = given.times[0] > times[kept][0] or given.times[-1] < times[-1]
+        if short and u not in model.from_columns:
+            notes.append(f"Input {u} does not span the data. It is constant beyond its ends.")
+    experiment = Experiment(0.0, series, inputs, name, read_amounts(model, rows, times, notes))
+    events = experiment.event_times(model)
     if start is None:
-        start = min([times[0], *(s.since.min() for s in series.values() if s.since is not None)])
-    for name, given in inputs.items():
-        if given.times[0] > times[kept][0] or given.times[-1] < times[-1]:
-            notes.append(f"Input {name} does not span the data. It is constant beyond its ends.")
-    warnings += pooling_warnings(model, table.take(kept), rows.others, times[kept], columns)
-    times, columns = _merge(times[kept], columns)
-    distinct = tuple(dict.fromkeys(notes))
-    return Observations(
-        times,
-        columns,
-        series,
-        float(start),
-        inputs,
-        clock.origin,
-        clock.unit,
-        distinct,
-        table.source,
-        tuple(dict.fromkeys(warnings)),
-    )
+        begins = [s.since.min() for s in series.values() if s.since is not None]
+        start = min([times[0], *begins, *(time for time, _ in events[:1])])
+    require_events_after(model, events, start, clock)
+    warnings += pooling_warnings(model, measured.table, rows.others, times[kept], columns)
+    return replace(experiment, start=float(start)), _merge(Listing(times[kept], columns, censoring))
 
 
 def _timed(rows: Rows) -> Rows:
@@ -130,8 +170,16 @@ def _timed(rows: Rows) -> Rows:
     return rows.take(~untimed).noting(note)
 
 
-def _time_axis(model: Model, rows: Rows, notes: list[str]) -> tuple[Array, Clock, float | None]:
-    """The times in the model's unit, their calendar, and the start if the model gives one."""
+@dataclass(frozen=True)
+class _Axis:
+    """From stamps to times in the model's unit, their calendar, and the start if it is given."""
+
+    times: Callable[[Stamps], Array]
+    clock: Clock
+    start: float | None
+
+
+def _time_axis(model: Model, rows: Rows, notes: list[str]) -> _Axis:
     values, offsets = rows.stamps.values, rows.stamps.offsets
     start, unit = model.time.start, model.time.unit
     if offsets is None:
@@ -141,31 +189,41 @@ def _time_axis(model: Model, rows: Rows, notes: list[str]) -> tuple[Array, Clock
                 f"{model.source}, [time]: start is a date, but column {quote(heading)} of "
                 f"{rows.table.source} has numbers. Make start a number, or name a column of dates."
             )
-        return values, Clock(None, unit), start
-    days = values // DAY * DAY
-    if len(np.unique(days)) < len(np.unique(values)):
+        return _Axis(lambda stamps: stamps.values, Clock(None, unit), start)
+    days, first_offset = values // DAY * DAY, offsets[np.argmin(values)]
+    if hours := len(np.unique(days)) < len(np.unique(values)):
         notes.append("Some dates have several rows, so times of day are used.")
-        values = values - offsets + offsets[0]
     elif np.any(days != values):
         notes.append("There is at most one row for each date, so times of day are ignored.")
-        values = days
-    origin = start if isinstance(start, datetime) else EPOCH + timedelta(seconds=values.min())
-    times = (values - (origin - EPOCH).total_seconds()) / SECONDS[unit]
-    clock, distinct = Clock(origin, unit), np.unique(times)
+
+    def seconds(stamps: Stamps) -> Array:
+        assert stamps.offsets is not None
+        return (
+            stamps.values - stamps.offsets + first_offset if hours else stamps.values // DAY * DAY
+        )
+
+    first = EPOCH + timedelta(seconds=seconds(rows.stamps).min())
+    origin = start if isinstance(start, datetime) else first
+
+    def times(stamps: Stamps) -> Array:
+        return (seconds(stamps) - (origin - EPOCH).total_seconds()) / SECONDS[unit]
+
+    clock, distinct = Clock(origin, unit), np.unique(times(rows.stamps))
     if len(gaps := np.diff(distinct)) > 1 and gaps.max() > 4 * (gaps.sum() - gaps.max()):
         ends = [clock.label(time) for time in distinct[np.argmax(gaps) :][:2]]
         notes.append(f"There is no row between {ends[0]} and {ends[1]}. Check those two dates.")
-    return times, clock, 0.0 if isinstance(start, datetime) else start
+    return _Axis(times, clock, 0.0 if isinstance(start, datetime) else start)
 
 
-def _merge(times: Array, columns: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+def _merge(listing: Listing) -> Listing:
     """Join the rows of each time, unless some output has two values at one time."""
-    distinct, index = np.unique(times, return_inverse=True)
-    merged = {}
-    for name, values in columns.items():
+    distinct, index = np.unique(listing.times, return_inverse=True)
+    columns, censoring = {}, {}
+    for name, values in listing.columns.items():
         present = ~np.isnan(values)
         if len(np.unique(index[present])) < present.sum():
-            return times, columns
-        merged[name] = np.full(len(distinct), np.nan)
-        merged[name][index[present]] = values[present]
-    return distinct, merged
+            return listing
+        columns[name], censoring[name] = np.full(len(distinct), np.nan), np.zeros(len(distinct))
+        columns[name][index[present]] = values[present]
+        censoring[name][index[present]] = listing.censoring[name][present]
+    return Listing(distinct, columns, censoring)

@@ -126,5 +126,6 @@ def _stacked(rows: Rows, labels: list[int], repeated: Mask) -> InputError:
     return InputError(
         f"{table.source}: several series are stacked, so that times repeat. They differ in column "
         f"{told}. Choose one, as with {choice}, or fit each with --by "
-        f'{quote(table.headings[labels[0]])}. If they are replicates, head that column "replicate".'
+        f"{quote(table.headings[labels[0]])}, or fit them together by naming it under "
+        '[experiments]. If they are replicates, head that column "replicate".'
     )

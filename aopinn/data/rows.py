@@ -22,12 +22,19 @@ from aopinn.model.definition import Model
 from aopinn.model.document import place
 from aopinn.model.text import did_you_mean, fold, listing, quote
 
+EXPERIMENT = "(experiment)"
+
+
+def extra_key(what: str, of: object) -> str:
+    """In `Rows.columns`. No name of a model has brackets."""
+    return f"({what} of {of})"
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     table: Table
     stamps: Stamps
-    # The column of each output, and of each input that has one.
+    # The column of each output and input, and of all else that the model reads.
     columns: dict[str, int]
     style: NumberStyle
 
@@ -61,6 +68,16 @@ def read_rows(
     options = options or Options()
     headings = {name: output.column for name, output in model.outputs.items()}
     headings |= {name: given.column for name, given in model.inputs.items() if given.column}
+    needed_by = {name: f"output {name}" for name in model.outputs}
+    needed_by |= {name: f"parameter {name}" for name in model.from_columns}
+    extras = [(EXPERIMENT, model.experiments, "[experiments]")]
+    for name, y in model.outputs.items():
+        extras.append((extra_key("sigmas", name), y.sigma_column, f"the sigma of {name}"))
+        extras.append((extra_key("trials", name), y.trials, f"the trials of {name}"))
+    for k, event in enumerate(model.events):
+        extras.append((extra_key("event", k), event.column, f"event {k + 1}"))
+    headings |= {key: heading for key, heading, _ in extras if heading}
+    needed_by |= {key: role for key, _, role in extras}
     wanted = list(dict.fromkeys(headings.values()))
     others = [model.time.column, by, *(heading for heading, _ in options.where)]
     values = [value for _, choices in options.where for value in choices]
@@ -70,9 +87,7 @@ def read_rows(
         table, settings = long, replace(settings, column="time (headings)")
     remedy = 'Name the right one in the model file, with column = "...".'
     columns = {
-        name: table.find(
-            heading, f"{'output' if name in model.outputs else 'input'} {name}", remedy
-        )
+        name: table.find(heading, needed_by.get(name, f"input {name}"), remedy)
         for name, heading in headings.items()
     }
     notes: list[str] = []

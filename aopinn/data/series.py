@@ -1,5 +1,7 @@
 """What the likelihood sees of a column: values, or counts with the period that each covers."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aopinn.arrays import Array
@@ -22,18 +24,15 @@ def commonest_spacing(times: Array) -> float | None:
 
 
 def output_series(
-    output: Output, times: Array, values: Array, start: float | None, clock: Clock
+    output: Output, rows: Series, start: float | None, clock: Clock
 ) -> tuple[Series, list[str]]:
-    """The series of one output, and notes on it. `times` are sorted; NaN is a missing value."""
-    present = ~np.isnan(values)
-    times, values = times[present], values[present]
+    """The series of one output, and notes on it. `rows` are sorted; NaN is a missing value."""
+    series = rows[~np.isnan(rows.values)]
     notes: list[str] = []
     if output.kind == "cumulative":
-        series = _increments(times, values, clock)
+        series = _increments(series, clock)
     elif output.kind == "incidence":
-        series = _periods(times, values, output.period, start, clock, notes)
-    else:
-        series = Series(times, values)
+        series = _periods(series, output.period, start, clock, notes)
     if output.noise_model.support == "positive":
         _require_positive(series, output, clock)
     elif output.noise_model.support == "counts":
@@ -53,7 +52,8 @@ def output_series(
     return series, [f"Column {quote(output.column)}: {note}" for note in notes]
 
 
-def _increments(times: Array, totals: Array, clock: Clock) -> Series:
+def _increments(totals: Series, clock: Clock) -> Series:
+    times = totals.times
     if len(times) < 2:
         raise InputError("a running total is fitted by its increments. Give two values or more.")
     if len(repeated := times[1:][np.diff(times) == 0]):
@@ -61,17 +61,17 @@ def _increments(times: Array, totals: Array, clock: Clock) -> Series:
             f"a running total has several values at {clock.phrase(repeated[0])}. Keep one row "
             "for each time, or choose one series with --where COLUMN=VALUE."
         )
-    return Series(times[1:], np.diff(totals), times[:-1])
+    return replace(totals[1:], values=np.diff(totals.values), since=times[:-1])
 
 
 def _periods(
-    times: Array,
-    counts: Array,
+    counts: Series,
     declared: float | None,
     start: float | None,
     clock: Clock,
     notes: list[str],
 ) -> Series:
+    times = counts.times
     period = declared or commonest_spacing(times)
     if period is None:
         raise InputError("one time does not show the reporting period. Give the output a period.")
@@ -98,7 +98,7 @@ def _periods(
             f"{(~inside).sum()} count(s) up to {clock.phrase(times[~inside][-1])} are left out, "
             "because their period begins before [time] start."
         )
-    return Series(times[inside], counts[inside], since[inside])
+    return replace(counts, since=since)[inside]
 
 
 def _require_positive(series: Series, output: Output, clock: Clock) -> None:
@@ -113,6 +113,13 @@ def _require_positive(series: Series, output: Output, clock: Clock) -> None:
 
 def _resolve_revisions(series: Series, output: Output, clock: Clock, notes: list[str]) -> Series:
     """Merge a negative count with the periods before it until their sum is not negative."""
+    if not np.any(negative := series.values < 0):
+        return series
+    if series.censoring is not None:
+        found = _revisions(series, np.flatnonzero(negative).tolist(), output, clock)
+        raise InputError(
+            f"{found}, which cannot be merged with limits. Correct the earlier counts."
+        )
     since = series.times if series.since is None else series.since
     kept: list[tuple[float, float, float]] = []
     merged, dropped = [], []

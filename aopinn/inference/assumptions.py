@@ -33,7 +33,7 @@ def assumed_start(estimates: Estimates, dated: bool) -> Iterator[str]:
     places = [
         k
         for k, block in enumerate(objective.space.scalars)
-        if block.role == "parameter" and estimates.spanning[block.label].identifiable is not False
+        if block.role == "parameter" and not estimates.quantities[k].verdict.lost
     ]
     errors = confidence.laplace.errors(np.eye(len(best.values)))
     moves = (np.abs(point.values - best.values) / errors)[places]
@@ -42,7 +42,7 @@ def assumed_start(estimates: Estimates, dated: bool) -> Iterator[str]:
         k = places[int(np.argmax(moves))]
         yield (
             f"The initial values are taken to hold at the first row, time {min(late):g}. If they "
-            f"hold at time 0, {objective.space.scalars[k].label} is {point.values[k]:.4g}, not "
+            f"hold at time 0, {estimates.quantities[k].label} is {point.values[k]:.4g}, not "
             f"{best.values[k]:.4g}. Say which it is, with start under [time]."
         )
 
@@ -52,9 +52,12 @@ def assumed_signs(estimates: Estimates) -> Iterator[str]:
     confidence = estimates.confidence
     objective, best, model = confidence.objective, confidence.best, confidence.objective.model
     given = {*model.initial_bounds, *(name for name, u in model.unknown.items() if u.bounds)}
+    given |= model.priors.keys()
     for k, block in enumerate(objective.space.scalars):
         if block.bounds[0] or block.name in given or not confidence.on_bound[0, k]:
             continue
+        # One experiment's is enough to try.
+        given.add(block.name)
         blocks = list(objective.space.blocks)
         blocks[k] = replace(block, bounds=(-np.inf, np.inf))
         space = replace(objective.space, blocks=tuple(blocks))
@@ -62,6 +65,7 @@ def assumed_signs(estimates: Estimates) -> Iterator[str]:
         if 2 * (best.cost - freed.cost) > _PUSHED and freed.values[k] < 0 and not confidence.exact:
             table = "initial" if block.role == "initial" else "parameters"
             yield (
-                f"{block.label} is kept from being negative, but {freed.values[k]:.3g} fits "
-                f"better. To allow it, give {block.name} = {{ bounds = [-inf, inf] }} in [{table}]."
+                f"{estimates.quantities[k].label} is kept from being negative, but "
+                f"{freed.values[k]:.3g} fits better. To allow it, give {block.name} = "
+                f"{{ bounds = [-inf, inf] }} in [{table}]."
             )

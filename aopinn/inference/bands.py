@@ -15,8 +15,10 @@ from aopinn.inference.result import Band, Curves
 from aopinn.inference.structure import smoothness_decides
 from aopinn.model.definition import Model
 from aopinn.ode.pointwise import Pointwise
+from aopinn.ode.schedule import Schedule
 from aopinn.ode.solver import Accuracy
 from aopinn.ode.trajectory import Linearised, Trajectory
+from aopinn.ode.varying import Link
 
 # Points of a figure's curve: at least, for each time scale of the data, and at most.
 _GRID, _PER_TIME_SCALE, _LARGEST_GRID = 300, 6, 3000
@@ -51,6 +53,25 @@ def _band(values: Array, lower: Array, upper: Array, known: bool = True) -> Band
     return Band(listed(values), listed(hidden * lower), listed(hidden * upper))
 
 
+def shared_varying(confidence: Confidence, analysis: Analysis, times: Array) -> dict[str, Band]:
+    """The varying parameters that all experiments share."""
+    model, bands = confidence.objective.model, {}
+    for curve, place in confidence.objective.space.curves:
+        if curve.experiment is None:
+            design = curve.spline.design(times)
+            levels = design @ confidence.best.values[place]
+            errors = np.linalg.norm(design @ confidence.laplace.factor[place], axis=1)
+            link, reach = (
+                Link.onto(model.unknown[curve.name].bounds),
+                confidence.multiplier * errors,
+            )
+            known = not analysis.verdict(curve.name).lost or smoothness_decides(model, analysis)
+            known &= bool(np.median(errors) <= _UNBOUNDED_LEVEL)
+            values, lower, upper = (link.values(levels + k * reach) for k in (0, -1, 1))
+            bands[curve.name] = _band(values, lower, upper, known)
+    return bands
+
+
 class Tracer:
     """Follows the best fit of one experiment. `nonnegative` are the states that keep that sign."""
 
@@ -68,12 +89,12 @@ class Tracer:
         )
         self._model, space = self._objective.model, self._objective.space
         self._places = space.places(experiment=experiment.name)
-        self._factor = confidence.laplace.factor[self._places]
+        self._factor = np.linalg.qr(confidence.laplace.factor[self._places].T).R.T
         self._nonnegative = np.array([state in nonnegative for state in self._model.states])
         constants = space.places("parameter", experiment.name)
         self._low, self._high = space.low[constants], space.high[constants]
-        verdicts = {**analysis.states, **analysis.parameters, **analysis.derived}
-        self._lost = {name for name, verdict in verdicts.items() if verdict.identifiable is False}
+        names = (*analysis.states, *analysis.parameters, *analysis.derived)
+        self._lost = {name for name in names if analysis.verdict(name, experiment.name).lost}
         if smoothness_decides(self._model, analysis):
             self._lost &= {name for name, v in analysis.states.items() if v.observable is False}
 
@@ -144,10 +165,20 @@ class Tracer:
         needed = [part for pair in rows.values() for part in pair if part is not None]
         return self.trajectory(np.unique(np.concatenate(needed))).measure(rows)
 
+    def events(self, end: float) -> Array:
+        """Their times, the estimated ones too."""
+        compiled, values = self._objective.compiled, self.confidence.best.values[self._places]
+        schedule = Schedule(compiled, self.experiment, np.array([end]), None)
+        breaks, events = schedule(values[: len(self._model.constants)])
+        return np.unique(breaks[[event.segment for event in events]])
+
     def curves(self, end: float, time_scale: float) -> Curves:
         model, start = self._model, self.experiment.start
         count = np.clip(_PER_TIME_SCALE * (end - start) / time_scale, _GRID, _LARGEST_GRID)
-        times = np.linspace(start, end, int(count))
+        # Either side of each event, so that a jump is drawn as one.
+        jumps = self.events(end)[:_LARGEST_GRID]
+        before = np.maximum(jumps - 1e-6 * (end - start), start)
+        times = np.unique(np.concatenate([np.linspace(start, end, int(count)), before, jumps]))
         path, outputs = self.trajectory(times), {}
         for name, means in self.measure(times).items():
             series, k = self.experiment.series[name], list(model.outputs).index(name)

@@ -1,9 +1,12 @@
 """The 95% confidence region of a fit: how far the cost may rise above its least."""
 
+import copy
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import sympy
 from scipy import special
 
 from aopinn.arrays import Mask
@@ -25,14 +28,17 @@ class Confidence:
         self.objective, self.best = objective, best
         self.laplace = Laplace(objective.space, best)
         self.exact = is_exact(objective, best)
-        # A penalised coefficient counts for less than one unknown.
-        penalised = self.laplace.share(objective.space.precision)
+        # What a prior or a penalty holds counts for less than one unknown.
+        penalised = self.laplace.share(objective.space.prior(best.values)[2])
         self.unknowns = len(best.values) - redundant - penalised
         self.scales = sum(noise.estimates_scale for noise in objective.noise.values())
+        unknown = list(map(sympy.Symbol, objective.model.constants))
+        formulas = objective.model.sigma_formulas.values()
+        self.learns_noise = bool(self.scales) or any(formula.has(*unknown) for formula in formulas)
         rows = objective.rows
         spare = rows - self.unknowns
         # `threshold` is in deviance, and `multiplier` in standard errors.
-        if not self.scales:
+        if not self.learns_noise:
             self.multiplier = float(special.ndtri(_UPPER_TAIL))
             self.threshold = self.multiplier**2
         elif spare < LEAST_SPARE:
@@ -47,6 +53,13 @@ class Confidence:
         """Whether each unknown lies on its lower bound (first row) and on its upper one."""
         coordinates = self.laplace.coordinates
         return np.abs(np.array(coordinates.box) - coordinates.of(self.best.values)) < _ON_BOUND
+
+    def focused(self, focus: Objective, centre: Evaluation) -> "Confidence":
+        """The same region, as the objective of one experiment sees it around `centre`."""
+        other = copy.copy(self)
+        other.objective, other.best = focus, replace(centre, cost=min(self.best.cost, centre.cost))
+        other.laplace = Laplace(focus.space, centre)
+        return other
 
     def deviance(self, point: Evaluation) -> float:
         """Twice the cost of `point` above the best. Exact fits are all equally good."""

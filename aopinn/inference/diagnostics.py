@@ -11,7 +11,8 @@ from aopinn.errors import InputError
 from aopinn.inference.confidence import LEAST_SPARE, Confidence
 from aopinn.inference.estimates import Estimates
 from aopinn.inference.result import Estimate
-from aopinn.likelihood.residuals import passes_through, residuals
+from aopinn.inference.structure import some
+from aopinn.likelihood.residuals import neighbour_correlation, passes_through, residuals
 
 # The chance that one test warns of a model that is right. The outputs share it.
 _PATTERN_LEVEL, _DISPERSION_LEVEL = 0.005, 0.001
@@ -34,14 +35,14 @@ def require_estimable_noise(confidence: Confidence) -> None:
         if noise.estimates_scale and noise.scale_option == "sigma" and spare < LEAST_SPARE:
             raise InputError(
                 f"{objective.model.source}, [outputs] {name}: the fit can pass exactly through its "
-                f"{count} value{'s' * (count > 1)}, so their noise cannot be estimated. Give its "
+                f"{count} value{'s' * (count > 1)}, so its noise cannot be estimated. Give its "
                 f'{noise.scale_name}, as in {name} = {{ expr = "...", sigma = 0.1 }}.'
             )
 
 
 def residual_warnings(confidence: Confidence) -> Iterator[str]:
     objective, best = confidence.objective, confidence.best
-    if objective.rows < confidence.unknowns + _FEW_SPARE and confidence.scales:
+    if objective.rows < confidence.unknowns + _FEW_SPARE and confidence.learns_noise:
         yield (
             f"There is too little data: {objective.rows} values for {confidence.unknowns:.0f} "
             "unknowns leave next to nothing from which to learn the noise. Add rows, or give sigma."
@@ -51,23 +52,25 @@ def residual_warnings(confidence: Confidence) -> Iterator[str]:
             continue
         noise, means, tests = objective.noise[name], best.means[name], len(objective.noise)
         # Unlike the deviance, these have mean zero however small the counts are.
-        misfit = noise.misfit(observed, means, objective.least_noise)
-        scores = misfit.gradient / np.sqrt(misfit.information)
-        correlation = float(scores[1:] @ scores[:-1] / (scores @ scores + 1e-300))
-        if special.ndtr(-correlation * math.sqrt(len(scores))) < _PATTERN_LEVEL / tests:
+        misfit = noise.misfit(best.observed[name], means, objective.least_noise)
+        scores = (misfit.gradient / np.sqrt(misfit.information + 1e-300))[~observed.censored]
+        correlation, chance = neighbour_correlation(scores)
+        if chance < _PATTERN_LEVEL / tests:
             yield (
                 f"The residuals of {name} follow a pattern (neighbours correlate by "
                 f"{correlation:.2f}): the model misses something in the data, or the errors are "
                 "not independent. The intervals are then too narrow."
             )
-        elif noise.estimates_scale and _explains_little(observed, means):
+        elif noise.estimates_scale and _explains_little(observed.typical, means):
             yield (
                 f"The fit explains less than half of the variation in {name}. Either the rest is "
                 "noise, or the model misses it: there are too few values to tell."
             )
-        spare = len(observed) * (1 - confidence.unknowns / objective.rows)
+        spare = len(scores) * (1 - confidence.unknowns / objective.rows)
         # For small counts either sum can be too large by chance, but not both.
-        squares = min(float(r @ r) for r in (scores, residuals(objective, best, name)))
+        squares = min(
+            float(r @ r) for r in (scores, residuals(objective, best, name)[~observed.censored])
+        )
         too_wide = spare >= 1 and special.chdtrc(spare, squares) < _DISPERSION_LEVEL / tests
         if too_wide and not noise.estimates_scale:
             yield (
@@ -87,12 +90,13 @@ def estimate_warnings(estimates: Estimates) -> Iterator[str]:
     confidence, found, unsettled = estimates.confidence, estimates.spanning, estimates.unsettled
     if not math.isfinite(confidence.threshold):
         return
-    blocks = {block.label: block for block in confidence.objective.space.scalars}
+    blocks = confidence.objective.space.scalars
     unbounded, touching, vague = [], [], []
+    pressed: dict[float, list[str]] = {}
     for k, (label, estimate) in enumerate(found.items()):
-        if estimate.identifiable is False or estimate.estimate is None:
+        if estimates.quantities[k].verdict.lost or estimate.estimate is None:
             continue
-        block = blocks.get(label)
+        block = blocks[k] if k < len(blocks) else None
         bounds = block.bounds if block else (-math.inf, math.inf)
         ends = [s for s in (0, 1) if estimate.interval[s] is None and (label, s) not in unsettled]
         if len(ends) == 2:
@@ -102,19 +106,24 @@ def estimate_warnings(estimates: Estimates) -> Iterator[str]:
         # A state may well start empty.
         elif ends and block and not (block.role == "initial" and bounds[ends[0]] == 0):
             if confidence.on_bound[ends[0], k]:
-                yield f"The estimate of {label} lies on its bound, {bounds[ends[0]]:g}."
+                pressed.setdefault(bounds[ends[0]], []).append(label)
             else:
                 touching.append(f"{label} from {bounds[ends[0]]:g}")
         vague += [label] * bool(block and block.role == "parameter" and _is_vague(estimate))
+    for bound, labels in pressed.items():
+        one = len(labels) == 1
+        lies = "estimate of {} lies on its" if one else "estimates of {} lie on their"
+        yield f"The {lies.format(some(labels))} bound, {bound:g}."
     if unbounded:
-        yield f"These data do not bound {', '.join(unbounded)}."
+        yield f"These data do not bound {some(unbounded)}."
     if touching:
-        yield f"These data cannot tell {', nor '.join(touching)}."
+        yield f"These data cannot tell {some(touching, ', nor ')}."
     if unsettled:
         ends_named = (f"{('lower', 'upper')[s]} end of {label}" for label, s in sorted(unsettled))
         yield (
-            f"The profile could not be followed to the {', the '.join(ends_named)}. Such an end is "
-            "left empty, although the data may well fix it. More effort (--effort 3) may settle it."
+            f"The profile could not be followed to the {some(list(ends_named), ', the ')}. Such "
+            "an end is left empty, although the data may well fix it. More effort (--effort 3) may "
+            "settle it."
         )
     if len(vague) > 1 and all(_is_early_growth(confidence, y) for y in confidence.best.means):
         yield (
@@ -131,11 +140,11 @@ def _is_vague(estimate: Estimate) -> bool:
 def _is_early_growth(confidence: Confidence, name: str) -> bool:
     """Whether an exponential that more than doubles suits an output as well as the fit does."""
     objective, fitted = confidence.objective, confidence.best.means[name]
-    observed, noise = objective.observed[name], objective.noise[name]
+    observed, noise = confidence.best.observed[name], objective.noise[name]
     times = np.concatenate(
         [e.series[name].times for e in objective.experiments if name in e.series]
     )
-    if fitted.min() <= 0 or not np.ptp(times):
+    if fitted.min() <= 0 or not np.ptp(times) or len(objective.experiments) > 1:
         return False
     design = np.column_stack([np.ones(len(times)), (times - times.min()) / np.ptp(times)])
     logs = np.linalg.lstsq(design, np.log(fitted))[0]

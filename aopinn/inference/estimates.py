@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from aopinn.data.experiment import Experiment
 from aopinn.inference.confidence import Confidence
 from aopinn.inference.intervals import BetterFitError, Intervals, Profiler
 from aopinn.inference.optima import TIE, Comparer, Twins
 from aopinn.inference.quantities import Quantity
 from aopinn.inference.result import Estimate
+from aopinn.likelihood.focus import Linearisation
 from aopinn.likelihood.objective import FINEST_TOLERANCE, Evaluation, Objective
 from aopinn.likelihood.optimiser import Optimum, Termination, converge
 from aopinn.likelihood.residuals import is_exact
@@ -22,6 +24,8 @@ _POLISHED, _NEGLIGIBLE = 1e-6, 0.01
 _STEPS = 200
 # An angle has no end of solutions.
 _MOST_SOLUTIONS = 24
+# With more experiments, the profiles of one's own quantities take the others as linear.
+_PROFILED_EXACTLY = 12
 # Far from the best fit, a solution may take this many times its evaluations, and this many more.
 _SLOWER, _SPARE_EVALUATIONS = 10, 50_000
 
@@ -34,6 +38,7 @@ class Estimates:
     solutions: list[Intervals]
     # False if the algebra should have listed the twins of one and could not, or they were too many.
     complete: bool
+    quantities: list[Quantity]
 
     @property
     def unsettled(self) -> set[tuple[str, int]]:
@@ -68,7 +73,7 @@ def settle(objective: Objective, values: np.ndarray) -> tuple[Objective, Optimum
 def estimate(
     objective: Objective,
     fits: list[Evaluation],
-    quantities: list[Quantity],
+    quantities_of: Callable[[Objective], list[Quantity]],
     redundant: int,
     twins: Twins,
     effort: float,
@@ -77,12 +82,13 @@ def estimate(
     """Profile around the best of `fits`, and start again whenever a profile finds a better one."""
     compiled = objective.compiled
     deadline = compiled.work + effort * _PROFILE_WORK
-    best, *others = fits
+    (best, *others), quantities = fits, quantities_of(objective)
     while True:
         objective, optimum = settle(objective, best.values)
         confidence = Confidence(objective, optimum.point, redundant)
         family = _Solutions(
             Comparer(confidence, quantities),
+            quantities_of,
             twins,
             lambda: compiled.work > deadline,
             progress,
@@ -98,7 +104,7 @@ def estimate(
         solutions = sorted(family.found, key=family.rank)
         if solutions[0].point is not optimum.point:
             confidence = Confidence(objective, solutions[0].point, redundant)
-        return Estimates(confidence, optimum.outcome, solutions, family.complete)
+        return Estimates(confidence, optimum.outcome, solutions, family.complete, quantities)
 
 
 class _Solutions:
@@ -107,6 +113,7 @@ class _Solutions:
     def __init__(
         self,
         comparer: Comparer,
+        quantities_of: Callable[[Objective], list[Quantity]],
         twins: Twins,
         exhausted: Callable[[], bool],
         progress: Callable[[str], None],
@@ -114,17 +121,46 @@ class _Solutions:
         self._comparer, self._confidence, self._twins = comparer, comparer.confidence, twins
         self._exhausted, self._progress = exhausted, progress
         self.found: list[Intervals] = []
-        self.complete = True
+        self.complete, self._quantities_of = True, quantities_of
+        # For each solution, how far the nearest of its twins lies above the typical sizes.
+        self._remoteness: dict[Intervals, float] = {}
 
     def _profile(self, point: Evaluation) -> None:
         confidence = self._confidence
         if point.cost < confidence.best.cost - _NEGLIGIBLE and not confidence.exact:
             raise BetterFitError(point)
+        quantities, whole = self._comparer.quantities, confidence.objective
         profiler = Profiler(confidence, point, self._exhausted, self._progress)
-        self.found.append(profiler(self._comparer.quantities))
+        if len(whole.experiments) <= _PROFILED_EXACTLY:
+            self.found.append(profiler(quantities))
+            return
+        parts = [profiler([q for q in quantities if q.experiment is None])]
+        linear = Linearisation(whole, point)
+        parts += [self._own_intervals(linear, experiment) for experiment in whole.experiments]
+        found = {label: one for part in parts for label, one in part.estimates.items()}
+        unsettled = set().union(*(part.unsettled for part in parts))
+        self.found.append(
+            Intervals(point, {q.label: found[q.label] for q in quantities}, unsettled)
+        )
+
+    def _own_intervals(self, linear: Linearisation, experiment: Experiment) -> Intervals:
+        focus = linear.focus(experiment)
+        centre, own = focus(linear.centre.values[focus.places]), self._quantities_of(focus)
+        own = [quantity for quantity in own if quantity.experiment is not None]
+        confidence = self._confidence.focused(focus, centre)
+        try:
+            return Profiler(confidence, centre, self._exhausted, self._progress)(own)
+        except BetterFitError as better:
+            exact = linear.objective(focus.in_whole(better.point.values))
+            if exact.cost < self._confidence.best.cost:
+                raise BetterFitError(exact) from None
+        # The others are not linear enough here, so every one is solved after all.
+        own = [q for q in self._comparer.quantities if q.experiment == experiment.name]
+        return Profiler(self._confidence, linear.centre, self._exhausted, self._progress)(own)
 
     def add(self, point: Evaluation) -> None:
         """An optimum, and then all that give the same outputs."""
+        first = len(self.found)
         self._profile(point)
         self._progress("solving for every solution")
         equivalent = self._twins(point.values)
@@ -132,6 +168,12 @@ class _Solutions:
         for twin in self._comparer.twins(point, equivalent or []):
             if all(self._comparer.differ(solution.point, twin) for solution in self.found):
                 self._profile(twin)
+        # Among equals, a rate that only aliasing allows comes last.
+        sizes = self._confidence.objective.space.sizes
+        distances = (
+            np.arcsinh(np.abs(one.point.values) / sizes).sum() for one in self.found[first:]
+        )
+        self._remoteness |= dict.fromkeys(self.found[first:], round(min(distances), 1))
 
     def consider(self, point: Evaluation) -> None:
         """A fit that the search reached."""
@@ -145,7 +187,11 @@ class _Solutions:
     def rank(self, solution: Intervals) -> tuple[float, ...]:
         deviance = self._confidence.deviance(solution.point)
         values = self._comparer.values(solution.point.values)
-        return 0.0 if deviance < TIE else deviance, *(-float(f"{value:.3g}") for value in values)
+        return (
+            0.0 if deviance < TIE else deviance,
+            self._remoteness[solution],
+            *(-float(f"{value:.3g}") for value in values),
+        )
 
 
 def _hull(estimates: list[Estimate]) -> Estimate:

@@ -20,7 +20,7 @@ _BETTER = 0.01
 _QUADRATIC = 1e-5
 # The same for exact data, whose noise is integration error.
 _QUADRATIC_IF_EXACT = 1e-2
-# A point refutes an end if it lies beyond it by this share of the interval's side.
+# A point refutes an end if it lies beyond it by this share of the side, or of one unit.
 _REFUTING = 5e-3
 # The region bends if it holds a point this many times further out than the normal approximation.
 _BENT = 2.0
@@ -91,9 +91,7 @@ class Profiler:
         confidence = self._confidence
         value, gradient = quantity(self._centre.values)
         error = float(self._laplace.errors(gradient))
-        if quantity.identifiable is False or not math.isfinite(
-            confidence.threshold + value + error
-        ):
+        if quantity.verdict.lost or not math.isfinite(confidence.threshold + value + error):
             return []
         if quantity.bounds[0] >= 0 or quantity.bounds[1] <= 0:
             # So small a linear range leaves a log all the way to an open end.
@@ -119,7 +117,7 @@ class Profiler:
         """The point inside the region that lies furthest beyond the end, if any does."""
         points = np.array(self._inside)
         positions = np.nan_to_num(side.positions(side.quantity.function(points)[0]), nan=-np.inf)
-        allowed = side.frontier + _REFUTING * (side.frontier - positions[0]) + 1e-9
+        allowed = side.frontier + _REFUTING * min(side.frontier - positions[0], 1.0) + 1e-9
         beyond = positions.max() > allowed and side.frontier < side.limit - 1e-9
         return points[np.argmax(positions)] if beyond else None
 
@@ -150,7 +148,9 @@ class Profiler:
                 point = max(inside, key=lambda node: node.position).point
                 far = np.any(np.abs(coordinates.of(point.values) - position) > expected)
                 corners += [side.node(point)] * bool(far or other.end is not End.CROSSED)
-        target = side.frontier + 4 * _REFUTING * (side.frontier - side.node(centre).position)
+        target = side.frontier + 4 * _REFUTING * min(
+            side.frontier - side.node(centre).position, 1.0
+        )
         for corner in sorted(corners, key=lambda node: -node.position)[:_OTHER_APPROACHES]:
             if not self._exhausted():
                 side.pull(corner, None, target)
@@ -159,7 +159,7 @@ class Profiler:
         value = quantity(self._centre.values)[0]
         if not sides:
             return Estimate(
-                value if math.isfinite(value) else None, (None, None), quantity.identifiable
+                value if math.isfinite(value) else None, (None, None), quantity.verdict.identifiable
             )
         # A point above the threshold inside the interval was reached by too long a step.
         curve = [
@@ -170,6 +170,15 @@ class Profiler:
             or (node.position >= side.frontier and node.converged and side.end is End.CROSSED)
         ]
         curve += [(value, self._confidence.deviance(self._centre))] * bool(curve)
-        return Estimate(
-            value, (sides[0].value, sides[1].value), quantity.identifiable, sorted(curve)
-        )
+        interval, share = (sides[0].value, sides[1].value), self._prior_share(quantity)
+        return Estimate(value, interval, quantity.verdict.identifiable, sorted(curve), share)
+
+    def _prior_share(self, quantity: Quantity) -> float | None:
+        """The variance of an estimate has one part from the data and one from the priors."""
+        space, values = self._confidence.objective.space, self._centre.values
+        if not any(block.prior for block in space.blocks):
+            return None
+        gradient = quantity(values)[1]
+        response = self._laplace.covariance @ gradient
+        part = response @ space.prior(values, smoothness=False)[2] @ response
+        return float(part / (gradient @ response + 1e-300))

@@ -32,7 +32,7 @@ class Comparer:
     quantities: list[Quantity]
 
     def _pinned(self) -> list[Quantity]:
-        return [q for q in self.quantities if q.identifiable is not False]
+        return [q for q in self.quantities if not q.verdict.lost]
 
     def values(self, unknowns: Array) -> Array:
         return np.array([q(unknowns)[0] for q in self._pinned()])

@@ -29,8 +29,8 @@ _STALE = 4.0
 # Heights are roots of the deviance, which is nearly linear in the position. The last step starts
 # this near the threshold, so that it stays in its valley, and ends within the second distance.
 _APPROACH, _AT_THRESHOLD = 0.3, 0.01
-# A bracket of this share of the interval's side is an end, even where the profile jumps.
-_NARROW = 1e-3
+# A bracket of this share of the side, or of one unit, is an end even where the profile jumps.
+_NARROW = 1e-4
 # The spring gives by this share of a step under a force that costs half a unit of likelihood.
 _SLACK = 0.1
 # A step that gains less than this share of its length was held back.
@@ -130,7 +130,10 @@ class Side:
                 return
             node = self.pull(inner, before, inner.position + step)
             self.nodes.append(node)
-            gap, narrow = node.position - inner.position, _NARROW * (inner.position - origin)
+            gap, narrow = (
+                node.position - inner.position,
+                _NARROW * min(inner.position - origin, 1.0),
+            )
             near = goal - inner.height < 2 * _APPROACH and node.height > inner.height
             if near and node.converged and abs(node.height - goal) < _AT_THRESHOLD:
                 self.frontier = _crossing(inner, node, goal)
@@ -185,9 +188,7 @@ class Side:
         Wherever the spring comes to rest, that point lies exactly on the profile.
         """
         space, step = self.confidence.objective.space, abs(target - inner.position)
-        error = float(self.confidence.laplace.errors(self.locate(self.confidence.best.values)[1]))
-        # A very short step needs no stiffer spring than the profile's own slope asks for.
-        slack = _SLACK * min(max(step, _HELD * min(error, _FIRST_STEP)), 1.0)
+        slack = _SLACK * min(max(step, 1e-9), 1.0)
 
         def sprung(point: Evaluation) -> _Sprung:
             position, gradient = self.locate(point.values)

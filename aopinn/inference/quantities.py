@@ -3,12 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import sympy
 
 from aopinn.analysis.result import Analysis, Verdict
 from aopinn.arrays import Array
+from aopinn.data.experiment import Experiment
+from aopinn.inference.result import full_label
+from aopinn.likelihood.objective import Objective
 from aopinn.likelihood.space import Block, ParameterSpace
 from aopinn.model.definition import Bounds, Model
 from aopinn.ode.forms import numeric_form
@@ -17,13 +21,20 @@ from aopinn.ode.pointwise import Function
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    label: str
+    table: Literal["parameters", "initial", "derived"]
+    name: str
+    # None if all share it.
+    experiment: str | None
     # From unknowns (point, unknown) to values (point) and gradients (point, unknown).
     function: Callable[[Array], tuple[Array, Array]]
     bounds: Bounds
     # Its typical size, known before the fit.
     size: float
-    identifiable: bool | None = None
+    verdict: Verdict
+
+    @property
+    def label(self) -> str:
+        return full_label(self.name + "(0)" * (self.table == "initial"), self.experiment)
 
     def __call__(self, unknowns: Array) -> tuple[float, Array]:
         values, gradients = self.function(unknowns[None])
@@ -32,49 +43,68 @@ class Quantity:
 
 def timed_names(model: Model) -> list[str]:
     """The varying parameters, and the derived quantities that follow time."""
-    steady = set(map(sympy.Symbol, [*model.known, *model.constants]))
+    steady = set(map(sympy.Symbol, [*model.known, *model.constants, *model.from_columns]))
     return [*model.varying, *(n for n, e in model.derived.items() if e.free_symbols - steady)]
 
 
 class Quantities:
     """Those of one model: its scalar unknowns, and then what is derived from its constants."""
 
-    def __init__(self, model: Model, analysis: Analysis) -> None:
-        self._model, self._analysis = model, analysis
+    def __init__(self, model: Model) -> None:
+        self._model = model
         self._derived = [name for name in model.derived if name not in timed_names(model)]
-        constants = list(map(sympy.Symbol, model.constants))
+        symbols = list(map(sympy.Symbol, [*model.constants, *model.from_columns]))
         forms = [numeric_form(model, model.derived[name]) for name in self._derived]
-        self._function = Function(constants, forms, range(len(constants)))
+        self._function = Function(symbols, forms, range(len(model.constants)))
         self._bounds = [_sign_bounds(model, model.derived[name]) for name in self._derived]
+        own = [*model.from_columns, *(name for name, u in model.unknown.items() if u.each)]
+        self._own = [
+            bool(model.experiments) and form.has(*map(sympy.Symbol, own)) for form in forms
+        ]
 
-    def over(self, space: ParameterSpace) -> list[Quantity]:
-        unknowns = [self._unknown(k, block) for k, block in enumerate(space.scalars)]
-        return unknowns + [self._derive(k, space) for k in range(len(self._derived))]
+    def __call__(self, analysis: Analysis, objective: Objective) -> list[Quantity]:
+        space, experiments = objective.space, objective.experiments
+        found = [_unknown(k, block, analysis) for k, block in enumerate(space.scalars)]
+        for k, own in enumerate(self._own):
+            found += [
+                self._derive(k, space, e, analysis) for e in experiments[: None if own else 1]
+            ]
+        return found
 
-    def _unknown(self, k: int, block: Block) -> Quantity:
+    def _derive(
+        self, k: int, space: ParameterSpace, experiment: Experiment, analysis: Analysis
+    ) -> Quantity:
+        name, places = self._derived[k], space.places("parameter", experiment.name)
+        known = list(experiment.known(self._model).values())
+
         def function(points: Array) -> tuple[Array, Array]:
-            gradients = np.zeros_like(points)
-            gradients[:, k] = 1.0
-            return points[:, k], gradients
-
-        verdicts = self._analysis.initial if block.role == "initial" else self._analysis.parameters
-        identifiable = verdicts.get(block.name, Verdict()).identifiable
-        return Quantity(block.label, function, block.bounds, block.size, identifiable)
-
-    def _derive(self, k: int, space: ParameterSpace) -> Quantity:
-        name, places = self._derived[k], space.places("parameter")
-
-        def function(points: Array) -> tuple[Array, Array]:
-            values, partials = self._function(points[:, places])
+            arguments = np.hstack([points[:, places], np.tile(known, (len(points), 1))])
+            values, partials = self._function(arguments)
             gradients = np.zeros_like(points)
             gradients[:, places] = partials[:, k]
             return values[:, k], gradients
 
-        size = abs(float(function(space.sizes[None])[0][0]))
-        identifiable = self._analysis.derived.get(name, Verdict()).identifiable
-        return Quantity(
-            name, function, self._bounds[k], size if 0 < size < math.inf else 0.0, identifiable
+        size, owner = (
+            abs(float(function(space.sizes[None])[0][0])),
+            experiment.name if self._own[k] else None,
         )
+        size = size if size < math.inf else 0.0
+        return Quantity(
+            "derived", name, owner, function, self._bounds[k], size, analysis.verdict(name, owner)
+        )
+
+
+def _unknown(k: int, block: Block, analysis: Analysis) -> Quantity:
+    def function(points: Array) -> tuple[Array, Array]:
+        gradients = np.zeros_like(points)
+        gradients[:, k] = 1.0
+        return points[:, k], gradients
+
+    table: Literal["parameters", "initial"] = "initial" if block.role == "initial" else "parameters"
+    verdict = analysis.verdict(block.label, block.experiment)
+    return Quantity(
+        table, block.name, block.experiment, function, block.bounds, block.size, verdict
+    )
 
 
 def _sign_bounds(model: Model, expr: sympy.Expr) -> Bounds:

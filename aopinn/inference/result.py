@@ -21,23 +21,38 @@ class Estimate:
     identifiable: bool | None = None
     # Pairs of a value and twice the drop in log-likelihood there, sorted by value.
     profile: list[tuple[float, float]] = field(default_factory=list, repr=False)
+    # The share of its variance that is due to priors, if the model has any.
+    prior_share: float | None = field(default=None, repr=False)
 
 
-@dataclass(frozen=True)
-class Solution:
+@dataclass(frozen=True, kw_only=True)
+class Scalars:
+    parameters: dict[str, Estimate] = field(default_factory=dict)
+    initial: dict[str, Estimate] = field(default_factory=dict)
+    derived: dict[str, Estimate] = field(default_factory=dict)
+
+
+def full_label(label: str, experiment: str | None) -> str:
+    return label if experiment is None else f"{label} in {experiment}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution(Scalars):
     """One optimum that the data cannot reject, with the intervals around it."""
 
     log_likelihood: float
-    parameters: dict[str, Estimate]
-    initial: dict[str, Estimate]
-    derived: dict[str, Estimate]
+    experiments: dict[str, Scalars] = field(default_factory=dict)
 
 
 def differing(solutions: Sequence[Mapping[str, Estimate]]) -> list[str]:
     """The identifiable quantities whose estimates are not the same in all solutions."""
 
     def differs(a: Estimate, b: Estimate) -> bool:
-        if a.identifiable is False or a.estimate is None or b.estimate is None:
+        if (
+            (a.identifiable is False and a.interval == (None, None))
+            or a.estimate is None
+            or b.estimate is None
+        ):
             return False
         widths = [abs(end - a.estimate) for end in a.interval if end is not None]
         allowed = _SAME_VALUE * abs(a.estimate) + _SAME_IN_INTERVAL * min(widths, default=0.0)
@@ -68,6 +83,10 @@ class OutputFit:
     noise: str
     # The standard deviation (of the log, for lognormal), or the k of variance mu + mu**2/k.
     scale: float | None
+    # If any value is censored: -1 where the true one is at most that given, 1 at least, and else 0.
+    censored: list[int] = field(default_factory=list)
+    # For binomial noise. Its curve and forecast are shares.
+    trials: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -90,6 +109,20 @@ class Forecast:
 
     times: list[float]
     outputs: dict[str, Band]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExperimentFit(Scalars):
+    """What one experiment has of its own. The parts are those of a `Fit` without experiments."""
+
+    start: float
+    times: list[float] = field(repr=False)
+    states: dict[str, list[float]] = field(repr=False)
+    varying: dict[str, Band] = field(repr=False)
+    outputs: dict[str, OutputFit] = field(repr=False)
+    curves: Curves = field(repr=False)
+    forecast: Forecast | None = field(default=None, repr=False)
+    events: list[float] = field(default_factory=list, repr=False)
 
 
 @dataclass(frozen=True)
@@ -119,3 +152,7 @@ class Fit:
     # The same less the first, by name; the initial value of S is "S(0)".
     alternatives: list[dict[str, float]] = field(default_factory=list)
     search: Search = field(default_factory=Search)
+    # The times of the events.
+    events: list[float] = field(default_factory=list, repr=False)
+    # By name. With any, the fields above hold only what they all share.
+    experiments: dict[str, ExperimentFit] = field(default_factory=dict, repr=False)

@@ -26,7 +26,10 @@ def several_solutions(estimates: Estimates, states: dict[str, list[Array]]) -> s
         opening = f"A second solution fits {how}{'' if worst < 10 * TIE else ' it'}: {values}."
     else:
         opening = f"{len(found)} solutions fit {how}{'' if worst < 10 * TIE else ' them'}."
-    labels = [block.label for block in estimates.confidence.objective.space.scalars]
+    # A bound holds for every experiment, and for no derived quantity.
+    labels = [
+        q.label for q in estimates.quantities if q.table != "derived" and q.experiment is None
+    ]
     remedies = []
     if bounds := _separating_bounds(found, [name for name in names if name in labels]):
         remedies.append(f"Bounds can choose one: only the first has {' and '.join(bounds)}.")

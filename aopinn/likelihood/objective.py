@@ -8,10 +8,10 @@ import numpy as np
 
 from aopinn.arrays import Array, Indices
 from aopinn.data.experiment import Experiment
-from aopinn.errors import IntegrationError
+from aopinn.errors import IntegrationError, ModelFaultError
 from aopinn.likelihood.space import ParameterSpace
 from aopinn.model.definition import Model
-from aopinn.model.noise import NoiseModel
+from aopinn.model.noise import NoiseModel, Observed
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.solver import Accuracy, Solver
 from aopinn.ode.trajectory import Linearised
@@ -20,8 +20,8 @@ from aopinn.ode.trajectory import Linearised
 LEAST_NOISE = 1e-8
 # The finest tolerance that float64 rewards.
 FINEST_TOLERANCE = 1e-11
-# Squares of larger outputs overflow.
-_LARGEST_OUTPUT = 1e100
+# Beyond these, squares overflow. The second is also what a root of zero gives.
+_LARGEST_OUTPUT, _SMALLEST_SIGMA = 1e100, 1e-49
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,17 @@ class Evaluation(Quadratic):
     log_likelihood: float
     means: dict[str, Array]
     scales: dict[str, float | None]
+    # The data, with the sigmas of this point where they have a formula.
+    observed: dict[str, Observed]
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Of one output in one experiment. `places` are the unknowns of the Jacobians."""
+
+    means: Linearised
+    sigmas: Linearised | None
+    places: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +69,13 @@ class Objective:
         return self.compiled.model
 
     @cached_property
-    def observed(self) -> dict[str, Array]:
+    def observed(self) -> dict[str, Observed]:
         """The values of each output that has any, through the experiments in turn."""
         parts = {
-            name: [e.series[name].values for e in self.experiments if name in e.series]
+            name: [e.series[name].observed for e in self.experiments if name in e.series]
             for name in self.model.outputs
         }
-        return {name: np.concatenate(values) for name, values in parts.items() if values}
+        return {name: Observed.joined(values) for name, values in parts.items() if values}
 
     @cached_property
     def noise(self) -> dict[str, NoiseModel]:
@@ -95,48 +106,66 @@ class Objective:
     def with_accuracy(self, **changes: float) -> "Objective":
         return replace(self, accuracy=replace(self.accuracy, **changes))  # type: ignore[arg-type]
 
-    def predict(self, values: Array) -> dict[str, list[tuple[Linearised, Indices]]]:
-        """The means of each output by experiment, with the unknowns of their Jacobian."""
-        parts: dict[str, list[tuple[Linearised, Indices]]] = {name: [] for name in self.observed}
+    def predict(self, values: Array) -> dict[str, list[Prediction]]:
+        parts: dict[str, list[Prediction]] = {name: [] for name in self.observed}
         for experiment, (solver, places) in zip(self.experiments, self._solvers, strict=True):
             rows = {name: (s.times, s.since) for name, s in experiment.series.items()}
-            for name, means in solver.solve(values[places]).measure(rows).items():
-                parts[name].append((means, places))
+            path = solver.solve(values[places])
+            for name, means in path.measure(rows).items():
+                parts[name].append(Prediction(means, path.sigmas(name, rows[name][0]), places))
         return parts
+
+    def prior(self, values: Array) -> tuple[float, Array, Array]:
+        return self.space.prior(values)
+
+    def _share(self, name: str, parts: list[Prediction], values: Array) -> Evaluation:
+        means, observed = np.concatenate([part.means.values for part in parts]), self.observed[name]
+        if not np.abs(means).max() < _LARGEST_OUTPUT:
+            raise IntegrationError(f"the output {name} is not finite")
+        if parts[0].sigmas:
+            sigmas = np.concatenate([part.sigmas.values for part in parts if part.sigmas])
+            if not sigmas.min() > _SMALLEST_SIGMA:
+                raise ModelFaultError(
+                    f"[outputs] {name}: its sigma is not positive at every row. Give it a part "
+                    'that never vanishes, as in "sqrt(a^2 + (b*x)^2)".'
+                )
+            observed = replace(observed, sigmas=sigmas)
+        misfit = self.noise[name].misfit(observed, means, self.least_noise)
+        gradient, information = np.zeros(len(values)), np.zeros((len(values), len(values)))
+        end = 0
+        for part in parts:
+            rows = slice(end, end := end + len(part.means.values))
+            pairs = (
+                (part.means, (misfit.gradient, misfit.information)),
+                (part.sigmas, misfit.in_sigmas),
+            )
+            for curve, terms in pairs:
+                if curve and terms:
+                    gradient[part.places] += terms[0][rows] @ curve.jacobian
+                    weighted = curve.jacobian.T * terms[1][rows]
+                    information[part.places[:, None], part.places] += weighted @ curve.jacobian
+        named = {name: means}, {name: misfit.scale}, {name: observed}
+        return Evaluation(values, misfit.cost, gradient, information, -misfit.cost, *named)
 
     def by_output(self, values: Array) -> dict[str, Evaluation]:
         """Each output's share of the likelihood. Its noise scale is shared by the experiments."""
-        shares = {}
-        for name, parts in self.predict(values).items():
-            means = np.concatenate([part.values for part, _ in parts])
-            if not np.abs(means).max() < _LARGEST_OUTPUT:
-                raise IntegrationError(f"the output {name} is not finite")
-            misfit = self.noise[name].misfit(self.observed[name], means, self.least_noise)
-            gradient, information = np.zeros(len(values)), np.zeros((len(values), len(values)))
-            end = 0
-            for part, places in parts:
-                rows, end = slice(end, end + len(part.values)), end + len(part.values)
-                gradient[places] += misfit.gradient[rows] @ part.jacobian
-                weighted = part.jacobian.T * misfit.information[rows]
-                information[places[:, None], places] += weighted @ part.jacobian
-            cost, scales = misfit.cost, {name: misfit.scale}
-            shares[name] = Evaluation(
-                values, cost, gradient, information, -cost, {name: means}, scales
-            )
-        return shares
+        return {
+            name: self._share(name, parts, values) for name, parts in self.predict(values).items()
+        }
 
     def __call__(self, values: Array) -> Evaluation:
         """Raises IntegrationError."""
         with np.errstate(all="ignore"):
-            shares = self.by_output(values).values()
-            information = self.space.precision
-            gradient = information @ values
-            prior, cost, means, scales = float(values @ gradient) / 2, 0.0, {}, {}
-            for share in shares:
+            prior, gradient, information = self.prior(values)
+            cost, means, scales, observed = 0.0, {}, {}, {}
+            for share in self.by_output(values).values():
                 cost += share.cost
                 gradient, information = gradient + share.gradient, information + share.information
                 means.update(share.means)
                 scales.update(share.scales)
-            if not math.isfinite(cost + information.sum() + gradient.sum()):
+                observed.update(share.observed)
+            if not math.isfinite(cost + prior + information.sum() + gradient.sum()):
                 raise IntegrationError("the likelihood is not finite")
-        return Evaluation(values, cost + prior, gradient, information, -cost, means, scales)
+        return Evaluation(
+            values, cost + prior, gradient, information, -cost, means, scales, observed
+        )

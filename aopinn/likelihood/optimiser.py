@@ -1,6 +1,7 @@
 """The local optimiser: Fisher scoring in a trust region, within bounds."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Generic, TypeVar
@@ -27,6 +28,7 @@ _CORRECTION = 0.5
 _RENEWAL = 10
 # So many steps in a row that change the cost by less than the tolerance are a stall.
 _IDLE_STEPS = 4
+_RESTARTS = 3
 # Differences for the Hessian span this share of a standard error, or of a unit of the coordinates.
 _DIFFERENCE = 1e-2
 
@@ -153,7 +155,9 @@ def converge(
     it is singular, as where two rates become equal.
     """
     found = minimise(cost, point, space, tolerance=tolerance, steps=steps)
-    for _ in range(3):
+    if not found.converged and any(block.rough for block in space.blocks):
+        found = _along_corners(cost, found.point, space, tolerance, steps)
+    for _ in range(_RESTARTS):
         if found.converged:
             break
         try:
@@ -161,6 +165,34 @@ def converge(
         except IntegrationError:
             break
     return found
+
+
+def _along_corners(
+    cost: Callable[[Array], Q], point: Q, space: ParameterSpace, tolerance: float, steps: int
+) -> Optimum[Q]:
+    """Hold each rough unknown that no step either way improves, and descend in the others."""
+    held = np.zeros(len(space), bool)
+    for _ in range(_RESTARTS):
+        before, held = held, np.zeros(len(space), bool)
+        for k in (k for k, block in enumerate(space.scalars) if block.rough):
+            # Its own gradient promises the tolerance for this step.
+            step = np.eye(len(space))[k] * tolerance / (abs(point.gradient[k]) + 1e-300)
+            tried = []
+            for sign in (-1, 1) if step[k] < _DIFFERENCE * space.sizes[k] else ():
+                with suppress(IntegrationError):
+                    tried.append(
+                        cost(np.clip(point.values + 2 * sign * step, space.low, space.high))
+                    )
+            held[k] = bool(tried) and all(other.cost > point.cost - tolerance for other in tried)
+        rest = space.holding(point.values, held)
+        found = minimise(cost, point, rest, tolerance=tolerance, steps=steps)
+        settled = found.point.cost > point.cost - tolerance or (
+            held.any() and (held == before).all()
+        )
+        if (found.converged and (settled or not held.any())) or found.point is point:
+            return found
+        point = found.point
+    return Optimum(point, Termination.STALLED)
 
 
 def _newton(

@@ -13,14 +13,15 @@ _LAGS = 5
 
 
 def residuals(objective: Objective, point: Evaluation, name: str) -> Array:
-    observed = objective.observed[name]
+    observed = point.observed[name]
     return objective.noise[name].residuals(observed, point.means[name], point.scales[name])
 
 
 def passes_through(objective: Objective, point: Evaluation, name: str) -> bool:
     observed = objective.observed[name]
-    allowed = max(_EXACT, objective.least_noise) * (np.abs(observed).max() or 1)
-    return bool(np.abs(observed - point.means[name]).max() <= allowed)
+    allowed = max(_EXACT, objective.least_noise) * (np.abs(observed.typical).max() or 1)
+    errors = np.abs(observed.typical - point.means[name])[~observed.censored]
+    return bool(len(errors) and errors.max() <= allowed)
 
 
 def is_exact(objective: Objective, point: Evaluation) -> bool:
@@ -35,6 +36,12 @@ def same_means(a: Evaluation, b: Evaluation) -> bool:
         np.abs(a.means[name] - means).max() <= _EXACT * np.abs(means).max()
         for name, means in b.means.items()
     )
+
+
+def neighbour_correlation(values: Array) -> tuple[float, float]:
+    """With the chance that independent values would correlate as much."""
+    correlation = float(values[1:] @ values[:-1] / (values @ values + 1e-300))
+    return correlation, float(special.ndtr(-correlation * len(values) ** 0.5))
 
 
 def whiteness(values: Array) -> float:

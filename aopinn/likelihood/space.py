@@ -1,6 +1,6 @@
 """The unknowns of a fit, as named blocks of one vector."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal
@@ -9,20 +9,22 @@ import numpy as np
 
 from aopinn.arrays import Array, Indices, Mask
 from aopinn.likelihood.coordinates import Coordinates
-from aopinn.model.definition import Bounds, Model
+from aopinn.model.definition import Bounds
 from aopinn.ode.varying import Spline
 
 # However sharply the data fix an unknown, its coordinate is a log down to this share of it.
 _LEAST_LINEAR_SHARE = 1e-3
 # A positive unknown stays this share of its linear range above zero, where it might divide.
 _NEARLY_ZERO = 1e-6
+# A 95% range spans this many standard deviations.
+_PRIOR_WIDTH = 2 * 1.959964
 
 Role = Literal["parameter", "initial", "varying"]
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One unknown number. Its prior is flat."""
+    """One unknown number."""
 
     role: Role
     name: str
@@ -31,6 +33,10 @@ class Block:
     size: float
     # The experiment that it belongs to. None is all of them.
     experiment: str | None = None
+    # A 95% range: of a normal distribution, in the log if it is positive.
+    prior: Bounds | None = None
+    # Whether the cost may have a corner or a jump in it, as in the time of a switch.
+    rough: bool = False
 
     @property
     def label(self) -> str:
@@ -73,22 +79,6 @@ class ParameterSpace:
 
     blocks: tuple[Block, ...]
 
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        bounds: Mapping[str, Bounds],
-        sizes: Mapping[str, float],
-        spline: Spline | None = None,
-    ) -> "ParameterSpace":
-        """`bounds` and `sizes` are by parameter, and by state for an initial value."""
-        blocks = [Block("parameter", name, bounds[name], sizes[name]) for name in model.constants]
-        blocks += [Block("initial", x, bounds[x], sizes[x]) for x in model.free_initial]
-        if spline:
-            for name in model.varying:
-                blocks.append(Curve("varying", name, Curve.BOUNDS, Curve.SIZE, spline=spline))
-        return cls(tuple(blocks))
-
     def __len__(self) -> int:
         return len(self.sizes)
 
@@ -130,16 +120,47 @@ class ParameterSpace:
                 matrix[place, place] = precision
         return matrix
 
-    def places(self, role: Role | None = None, experiment: str | None = None) -> Indices:
-        """The entries with a role, or those that an experiment is solved with, in its order."""
-        chosen = [
-            k
-            for block, place in self
-            if role in (None, block.role)
-            and (experiment is None or block.experiment in (None, experiment))
-            for k in range(place.start, place.stop)
-        ]
-        return np.array(chosen, np.intp)
+    @cached_property
+    def _with_priors(self) -> tuple[Indices, Mask, Array, Array]:
+        """The scalars that have one, whether it is in the log, its mean, and its deviation."""
+        places = np.array([k for k, block in enumerate(self.scalars) if block.prior], np.intp)
+        logs = self.low[places] >= 0
+        ends = np.array([self.blocks[k].prior for k in places]).reshape(-1, 2)
+        ends[logs] = np.log(ends[logs])
+        return places, logs, ends.mean(axis=1), np.diff(ends)[:, 0] / _PRIOR_WIDTH
+
+    def prior(self, values: Array, *, smoothness: bool = True) -> tuple[float, Array, Array]:
+        """The cost of the priors, its gradient and its information. The mode is on their scale."""
+        information = self.precision * smoothness
+        gradient = information @ values
+        cost, (places, logs, means, deviations) = float(values @ gradient) / 2, self._with_priors
+        if len(places):
+            positive = np.where(logs, np.maximum(values[places], 1e-100), 1.0)
+            z = (np.where(logs, np.log(positive), values[places]) - means) / deviations
+            cost += float(z @ z) / 2
+            gradient[places] += z / deviations / positive
+            information[places, places] += (deviations * positive) ** -2
+        return cost, gradient, information
+
+    @cached_property
+    def _owners(self) -> tuple[np.ndarray, np.ndarray]:
+        lengths = [block.length for block in self.blocks]
+        roles, names = ([getattr(b, key) for b in self.blocks] for key in ("role", "experiment"))
+        return np.repeat(np.array(roles, object), lengths), np.repeat(
+            np.array(names, object), lengths
+        )
+
+    def places(
+        self, role: Role | None = None, experiment: str | None = None, own: bool = True
+    ) -> Indices:
+        """The entries with a role, or those that an experiment is solved with, in its order.
+
+        Without `own`, only those that all experiments share.
+        """
+        roles, owners = self._owners
+        shared = np.array([owner is None for owner in owners], bool)
+        mine = own & ((owners == experiment) | (experiment is None))
+        return np.flatnonzero((shared | mine) & ((roles == role) | (role is None)))
 
     def spline(self, experiment: str) -> Spline | None:
         mine = (curve for curve, _ in self.curves if curve.experiment in (None, experiment))

@@ -1,9 +1,11 @@
 """Giving values to the unknowns of a model."""
 
 from collections.abc import Collection, Mapping
+from datetime import datetime
 from typing import Any
 
 from aopinn.errors import InputError
+from aopinn.model.calendar import Calendar
 from aopinn.model.definition import Model
 from aopinn.model.document import expression_text, place, read_tables
 from aopinn.model.file import build_model
@@ -11,20 +13,27 @@ from aopinn.model.syntax import parse, replace_name
 from aopinn.model.text import did_you_mean, listing, quote
 
 
-def fully_known(model: Model, values: Mapping[str, float | str]) -> Model:
+def fully_known(
+    model: Model, values: Mapping[str, float | str], origin: datetime | None = None
+) -> Model:
     """The model with every unknown set. Known parameters and initial values can be changed too.
 
     A key is a parameter, or a state such as "S" or "S(0)". A value is a number or an expression;
     that of a varying parameter may use t. The file is read again with the values in their places,
-    so they reach all that is defined by them.
+    so they reach all that is defined by them. `origin` is the date of time 0 in the data, if any.
     """
     tables = read_tables(model.text, model.source)
     names = {key: key.strip().removesuffix("(0)") for key in values}
-    usable = {"pi", *model.known, *(name for name in names.values() if name in model.constants)}
+    usable = {
+        "pi",
+        *model.known,
+        *model.from_columns,
+        *(name for name in names.values() if name in model.constants),
+    }
     for key, name in names.items():
         with place(f"the value of {quote(key)}"):
             _put(tables, model, name, str(values[key]), usable)
-    given = {*names.values(), *model.initial}
+    given = {*names.values(), *model.initial, *model.steady}
     missing = [name for name in model.unknown if name not in given]
     missing += [f"{state}(0)" for state in model.states if state not in given]
     if missing:
@@ -32,13 +41,14 @@ def fully_known(model: Model, values: Mapping[str, float | str]) -> Model:
             f"{model.source}: a simulation needs values for {listing(missing)}. Give each in the "
             "model file, or with --set NAME=VALUE."
         )
-    return build_model(tables, f"{model.source} with --set" if values else model.source, model.text)
+    source = f"{model.source} with --set" if values else model.source
+    return build_model(tables, source, model.text, Calendar(origin, model.time.unit))
 
 
 def _put(
     tables: dict[str, Any], model: Model, name: str, text: str, usable: Collection[str]
 ) -> None:
-    if name not in (*model.states, *model.known, *model.unknown):
+    if name not in (*model.states, *model.known, *model.unknown, *model.from_columns):
         hint = did_you_mean(name, [*model.unknown, *model.known, *model.states], 0.5)
         raise InputError(f"the model has no such parameter or state.{hint}")
     timed = ("t",) if name in model.varying else ()

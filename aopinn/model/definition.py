@@ -14,6 +14,8 @@ import sympy
 from aopinn.model.noise import NOISE_MODELS, NoiseModel
 
 TIME = sympy.Symbol("t")
+# What `amount` stands for in an event that comes from a column. No name has brackets.
+AMOUNT = sympy.Symbol("(amount)")
 
 Bounds = tuple[float, float]
 Kind = Literal["value", "incidence", "cumulative"]
@@ -41,10 +43,18 @@ class Output:
     noise: str = "normal"
     sigma: float | None = None
     period: float | None = None
+    # At most one of the three sigmas is given.
+    sigma_formula: sympy.Expr | None = None
+    sigma_column: str | None = None
+    # The column of a binomial output's trials.
+    trials: str | None = None
+    # What a cell such as BLQ lies below.
+    limit: float | None = None
 
     @property
     def noise_model(self) -> NoiseModel:
-        return NOISE_MODELS[self.noise](self.sigma)
+        by_row = self.sigma_formula is not None or self.sigma_column is not None
+        return NOISE_MODELS[self.noise](self.sigma, by_row)
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,8 @@ class Input:
 
     expr: sympy.Expr | None = None
     column: str | None = None
+    # A known parameter that each experiment reads from its column is an input that never changes.
+    constant: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,6 +73,19 @@ class Unknown:
 
     bounds: Bounds | None = None
     varying: bool = False
+    # Whether each experiment has its own.
+    each: bool = False
+    # A 95% range from the literature.
+    prior: Bounds | None = None
+
+
+@dataclass(frozen=True)
+class Event:
+    """Sets states, at times in constant parameters, or at each row with a value in a column."""
+
+    sets: Mapping[str, sympy.Expr]
+    times: tuple[sympy.Expr, ...] = ()
+    column: str | None = None
 
 
 @dataclass(frozen=True)
@@ -82,7 +107,7 @@ class Model:
     # Exact constants, free of symbols.
     known: Mapping[str, sympy.Expr] = field(default_factory=dict)
     unknown: Mapping[str, Unknown] = field(default_factory=dict)
-    # In constant parameters and the states of `free_initial`, which stand for their initial values.
+    # In constant parameters and the states left out of it, which stand for their initial values.
     initial: Mapping[str, sympy.Expr] = field(default_factory=dict)
     initial_bounds: Mapping[str, Bounds] = field(default_factory=dict)
     # In parameters, inputs, states and t. One that has any of the last three follows time.
@@ -91,6 +116,15 @@ class Model:
     name: str = ""
     source: str = field(default="model", compare=False)
     text: str = field(default="", repr=False)
+    initial_priors: Mapping[str, Bounds] = field(default_factory=dict)
+    # The states that start at rest.
+    steady: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()
+    # The column whose values tell the experiments apart.
+    experiments: str | None = None
+    # Whether it has dates that wait for `with_calendar`, and until then count from 1970.
+    undated: bool = False
+    warnings: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -99,7 +133,24 @@ class Model:
     @property
     def free_initial(self) -> tuple[str, ...]:
         """The states whose initial value is unknown."""
-        return tuple(state for state in self.equations if state not in self.initial)
+        given = {*self.initial, *self.steady}
+        return tuple(state for state in self.equations if state not in given)
+
+    @property
+    def from_columns(self) -> tuple[str, ...]:
+        """The known parameters that each experiment reads from a column."""
+        return tuple(name for name, signal in self.inputs.items() if signal.constant)
+
+    @property
+    def sigma_formulas(self) -> dict[str, sympy.Expr]:
+        formulas = {name: output.sigma_formula for name, output in self.outputs.items()}
+        return {name: formula for name, formula in formulas.items() if formula is not None}
+
+    @property
+    def priors(self) -> dict[str, Bounds]:
+        """By parameter, and by state for an initial value."""
+        priors = {name: u.prior for name, u in self.unknown.items() if u.prior}
+        return priors | dict(self.initial_priors)
 
     @property
     def constants(self) -> tuple[str, ...]:

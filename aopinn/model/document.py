@@ -5,6 +5,7 @@ import tomllib
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import date
 from decimal import Decimal
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from aopinn.model.text import did_you_mean, listing, quote
 MAX_BYTES = 250_000
 MAX_STATES = 200
 MAX_ENTRIES = 2000
+MAX_EVENTS, MAX_EVENT_TIMES = 100, 2000
 NAMED_TABLES = ("definitions", "equations", "outputs", "inputs", "parameters", "initial", "derived")
 
 Choice = TypeVar("Choice", bound=str)
@@ -38,8 +40,12 @@ def read_tables(text: str, source: str) -> dict[str, Any]:
     """Every table of the file, empty where it is absent, and its `name`."""
     with place(source):
         document = _parse_toml(text)
-        check_keys(document, ("name", *NAMED_TABLES, "time"), "a table of a model file")
-        for table in (*NAMED_TABLES, "time"):
+        check_keys(
+            document,
+            ("name", *NAMED_TABLES, "time", "experiments", "events"),
+            "a table of a model file",
+        )
+        for table in (*NAMED_TABLES, "time", "experiments"):
             entries = document.setdefault(table, {})
             if not isinstance(entries, dict):
                 raise InputError(f"{table} must be a table. Begin it with the line [{table}].")
@@ -49,6 +55,13 @@ def read_tables(text: str, source: str) -> dict[str, Any]:
         for table, example in (("equations", 'I = "-gamma*I"'), ("outputs", 'cases = "I"')):
             if not document[table]:
                 raise InputError(f"[{table}] is missing or empty. Add it, with a line {example}.")
+        events = document.setdefault("events", [])
+        if not isinstance(events, list) or not all(isinstance(event, dict) for event in events):
+            raise InputError("begin each event with the line [[events]], in double brackets.")
+        if len(events) > MAX_EVENTS:
+            raise InputError(
+                f"there may be at most {MAX_EVENTS} [[events]]. Give one many times, or a column."
+            )
         if not isinstance(document.setdefault("name", ""), str):
             raise InputError('name must be text, such as name = "SIR".')
     for table in NAMED_TABLES:
@@ -122,9 +135,11 @@ def column_name(entries: Mapping[str, Any], default: str) -> str:
 
 
 def expression_text(value: object) -> str:
-    """A TOML string or number as the text of an expression."""
+    """A TOML string, number or date as the text of an expression."""
     if isinstance(value, str):
         return value
+    if isinstance(value, date):
+        return value.isoformat()[:19]
     if isinstance(value, int | Decimal) and not isinstance(value, bool):
         if isinstance(value, int) and value.bit_length() > 1000 or not Decimal(value).is_finite():
             raise InputError("the number is not finite, or is too large. Give a finite one.")

@@ -7,10 +7,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
+from fractions import Fraction
+from functools import cache, partial, reduce
 
 import sympy
 
 from aopinn.errors import InputError
+from aopinn.model.conditions import If
 from aopinn.model.syntax import FUNCTIONS, MAX_NESTING, Node
 from aopinn.model.text import quote
 
@@ -44,12 +47,47 @@ def evaluate(tree: Node, scope: Mapping[str, Term]) -> Term:
     if tree.operation == "name":
         term = scope[tree.text]
         return term if term.expr.is_Atom else replace(term, nesting=term.nesting + 1)
+    if tree.operation == "time":
+        return Term(sympy.Rational(*Fraction(tree.text).as_integer_ratio()))
+    if tree.operation == "call" and tree.text == "if":
+        condition, a, b = tree.children
+        return _choose(condition, scope, *(cache(partial(evaluate, x, scope)) for x in (a, b)))
     parts = [evaluate(child, scope) for child in tree.children]
+    if tree.operation == "call" and tree.text in ("abs", "min", "max"):
+        parts += [replace(parts[0], expr=-parts[0].expr)] if tree.text == "abs" else []
+        sign = -1 if tree.text == "min" else 1
+        return reduce(lambda a, b: _switch(sign * (a.expr - b.expr), [a, b], a, b), parts)
     measures = _measure(tree, parts)
     values = [part.expr for part in parts]
     expr = _call(tree.text, *values) if tree.text else _OPERATIONS[tree.operation](*values)
     _check_numbers(expr)
     return Term(expr) if expr.is_Atom else replace(measures, expr=expr)
+
+
+def _choose(
+    condition: Node, scope: Mapping[str, Term], yes: Callable[[], Term], no: Callable[[], Term]
+) -> Term:
+    """A branch that the known values rule out is not evaluated, so it may divide by zero."""
+    if condition.operation == "compare":
+        sides = [evaluate(child, scope) for child in condition.children]
+        # a <= b is not a > b, and a >= b is not b > a.
+        guard = (sides[0].expr - sides[1].expr) * (1 if condition.text in (">", "<=") else -1)
+        yes, no = (no, yes) if "=" in condition.text else (yes, no)
+        if guard.is_number:
+            return yes() if guard > 0 else no()
+        return _switch(guard, sides, yes(), no())
+    first, *rest = condition.children
+    if len(rest) > MAX_NESTING:
+        raise InputError(f"a condition may have at most {MAX_NESTING} comparisons. Simplify it.")
+    if rest:
+        others = cache(partial(_choose, replace(condition, children=tuple(rest)), scope, yes, no))
+        yes, no = (others, no) if condition.operation == "and" else (yes, others)
+    return _choose(first, scope, yes, no)
+
+
+def _switch(guard: sympy.Expr, sides: Sequence[Term], yes: Term, no: Term) -> Term:
+    measures = _measure(Node("brackets"), [*sides, yes, no])
+    return replace(measures, expr=If(guard, yes.expr, no.expr))
 
 
 def exact(text: str) -> sympy.Expr:
@@ -111,6 +149,8 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
 
 
 def _call(function: str, argument: sympy.Expr) -> sympy.Expr:
+    if function == "log10":
+        return sympy.log(argument) / sympy.log(10)
     assert function in FUNCTIONS
     if function == "exp":
         _check_logarithms(argument)

@@ -4,29 +4,28 @@ import math
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-import sympy
-
 from aopinn.errors import InputError
 from aopinn.model import document
+from aopinn.model.calendar import Calendar
 from aopinn.model.definition import (
     Bounds,
     Input,
-    Kind,
     Model,
-    Output,
     TimeSettings,
     Unit,
     Unknown,
 )
 from aopinn.model.document import check_keys, choice, column_name, place
-from aopinn.model.noise import NOISE_MODELS
-from aopinn.model.scope import Scope
-from aopinn.model.text import decode_unicode, did_you_mean, printable, quote, read_bytes
+from aopinn.model.events import read_event
+from aopinn.model.outputs import read_output
+from aopinn.model.scope import Scope, only
+from aopinn.model.text import decode_unicode, did_you_mean, printable, read_bytes
 
 Entry = TypeVar("Entry")
 
@@ -49,9 +48,28 @@ def parse_model(text: str, *, source: str = "model") -> Model:
     return build_model(document.read_tables(text, source), source, text)
 
 
-def build_model(tables: Mapping[str, Any], source: str, text: str) -> Model:
+def with_calendar(model: Model, origin: datetime | None) -> Model:
+    """The model with its dates counted from `origin`, that of the data. None if there is none."""
+    if not model.undated:
+        return model
+    tables = document.read_tables(model.text, model.source)
+    return build_model(tables, model.source, model.text, Calendar(origin, model.time.unit))
+
+
+def build_model(
+    tables: Mapping[str, Any], source: str, text: str, of_data: Calendar | None = None
+) -> Model:
+    """`of_data` is the calendar of the data, once they have been seen."""
+    with place(f"{source}, [time]"):
+        time = _time(tables["time"])
+    with place(f"{source}, [experiments]"):
+        check_keys(tables["experiments"], ("column",))
+        experiments = column_name(tables["experiments"], "") if tables["experiments"] else None
+    dated = isinstance(time.start, datetime)
+    calendar = of_data or Calendar(datetime(1970, 1, 1), time.unit)
+    calendar = Calendar(time.start, time.unit) if isinstance(time.start, datetime) else calendar
     declaring = ("equations", "parameters", "inputs", "definitions", "derived")
-    scope = Scope(source, {table: tables[table] for table in declaring})
+    scope = Scope(source, {table: tables[table] for table in declaring}, calendar)
 
     def each(
         table: str, names: Collection[str], read: Callable[[str, Any], Entry]
@@ -67,38 +85,59 @@ def build_model(tables: Mapping[str, Any], source: str, text: str) -> Model:
     formulas = _expressions(tables["inputs"], "known")
     defined = scope.define(known | formulas | tables["definitions"] | tables["derived"])
     states = tables["equations"]
+    columns = [n for n, v in tables["parameters"].items() if isinstance(v, dict) and "column" in v]
     unknown = each(
-        "parameters", tables["parameters"].keys() - known, lambda _, v: _unknown(v, scope)
+        "parameters",
+        tables["parameters"].keys() - known - set(columns),
+        lambda _, value: _unknown(value, scope, experiments),
     )
     each("initial", tables["initial"], lambda name, _: _check_state(name, states))
     given = _expressions(tables["initial"], "unknown")
     initial = scope.initial_values(given)
-    at_start = {*states, *known, *(name for name in unknown if not unknown[name].varying)}
-    bounds = each("initial", tables["initial"].keys() - given, lambda _, v: _free_start(v, scope))
-    with place(f"{source}, [time]"):
-        time = _time(tables["time"])
-    return Model(
+    constant = {*known, *columns, *(name for name in unknown if not unknown[name].varying)}
+    at_start = {*states, *constant}
+    starts = each("initial", tables["initial"].keys() - given, lambda _, v: _free_start(v, scope))
+    events = []
+    for number, entries in enumerate(tables["events"], 1):
+        with place(f"{source}, [[events]] number {number}"):
+            events.append(read_event(entries, scope, states, constant))
+    model = Model(
         equations=each("equations", states, lambda _, value: scope.expression(value)),
-        known=each("parameters", known, lambda name, _: _only(defined[name], (), _NOT_KNOWN)),
+        known=each("parameters", known, lambda name, _: only(defined[name], (), _NOT_KNOWN)),
         unknown=unknown,
         inputs=each(
             "inputs",
             tables["inputs"],
             lambda name, value: (
-                Input(expr=_only(defined[name], {"t", *known}, _NOT_INPUT))
+                Input(expr=only(defined[name], {"t", *known}, _NOT_INPUT))
                 if name in formulas
                 else _column_input(name, value)
             ),
+        )
+        | each(
+            "parameters", columns, lambda name, v: replace(_column_input(name, v), constant=True)
         ),
-        outputs=each("outputs", tables["outputs"], lambda name, v: _output(name, v, scope)),
-        initial=each("initial", given, lambda name, _: _only(initial[name], at_start, _NOT_START)),
-        initial_bounds={name: pair for name, pair in bounds.items() if pair},
+        outputs=each("outputs", tables["outputs"], lambda name, v: read_output(name, v, scope)),
+        initial=each("initial", given, lambda name, _: only(initial[name], at_start, _NOT_START)),
+        initial_bounds={name: u.bounds for name, u in starts.items() if u and u.bounds},
+        initial_priors={name: u.prior for name, u in starts.items() if u and u.prior},
+        steady=tuple(state for state in states if state in starts and starts[state] is None),
+        events=tuple(events),
+        experiments=experiments,
         derived={name: defined[name] for name in tables["derived"]},
         time=time,
         name=printable(tables["name"]),
         source=source,
         text=text,
     )
+    subtracted = [] if calendar.origin else dict.fromkeys(calendar.met)
+    warnings = (
+        f"{source}: {word} looks like a date, but no calendar is known, so it is a subtraction. "
+        "For a date, give a date as start under [time]. For a subtraction, put spaces in it."
+        for word in subtracted
+    )
+    undated = bool(calendar.met) and not dated and of_data is None
+    return replace(model, undated=undated, warnings=tuple(warnings))
 
 
 _NOT_KNOWN = "A known parameter has only numbers and known parameters. Move it to [definitions]."
@@ -116,88 +155,81 @@ def _expressions(entries: Mapping[str, Any], keyword: str) -> dict[str, Any]:
     }
 
 
-def _only(expr: sympy.Expr, allowed: Collection[str], rule: str) -> sympy.Expr:
-    if others := sorted(s.name for s in expr.free_symbols if s.name not in allowed):
-        raise InputError(f"it depends on {quote(others[0])}. {rule}")
-    return expr
-
-
 def _check_state(name: str, states: Collection[str]) -> None:
     if name not in states:
         hint = did_you_mean(name, states, 0.5)
         raise InputError(f"this is not a state.{hint} The states are the names in [equations].")
 
 
-def _bounds(entries: Mapping[str, Any], scope: Scope) -> Bounds | None:
-    if "bounds" not in entries:
+def _pair(entries: Mapping[str, Any], key: str, scope: Scope) -> Bounds | None:
+    if key not in entries:
         return None
-    pair = entries["bounds"]
+    pair = entries[key]
     if not isinstance(pair, list) or len(pair) != 2:
-        raise InputError("bounds must be two numbers, such as bounds = [0, 1].")
+        raise InputError(f"{key} must be two numbers, such as {key} = [0.1, 1].")
     low, high = (
         float(end) if isinstance(end, Decimal) and end.is_infinite() else scope.number(end)
         for end in pair
     )
     if low >= high:
         remedy = "Put the lower one first." if low > high else "To fix it, give the value alone."
-        raise InputError(f"the bounds [{low:g}, {high:g}] leave no room. {remedy}")
+        what = "ends of the prior" if key == "prior" else key
+        raise InputError(f"the {what} [{low:g}, {high:g}] leave no room. {remedy}")
     return low, high
 
 
-def _unknown(value: object, scope: Scope) -> Unknown:
-    entries = value if isinstance(value, dict) else {}
-    check_keys(entries, ("bounds", "varying"))
-    varying = entries.get("varying", False)
-    if not isinstance(varying, bool):
-        raise InputError("varying must be true or false, without quotes.")
-    bounds = _bounds(entries, scope)
-    return Unknown(None if bounds == (0, math.inf) else bounds, varying)
+def _flag(entries: Mapping[str, Any], key: str) -> bool:
+    if not isinstance(value := entries.get(key, False), bool):
+        raise InputError(f"{key} must be true or false, without quotes.")
+    return value
 
 
-def _free_start(value: object, scope: Scope) -> Bounds | None:
+def _limits(entries: Mapping[str, Any], scope: Scope) -> Unknown:
+    bounds, prior = _pair(entries, "bounds", scope), _pair(entries, "prior", scope)
+    if prior and prior[0] < 0 and not bounds:
+        bounds = (-math.inf, math.inf)
+    low, high = bounds or (0.0, math.inf)
+    if prior and (math.isinf(prior[1] - prior[0]) or prior[0] <= 0 <= low):
+        raise InputError(
+            "a prior is a finite 95% range, and for what is positive it is normal in the log. Give "
+            "two numbers above zero, or bounds that allow negative values."
+        )
+    if prior and not (prior[0] < high and low < prior[1]):
+        raise InputError("the prior lies outside the bounds. Correct one of the two.")
+    return Unknown(bounds, prior=prior)
+
+
+def _unknown(value: object, scope: Scope, experiments: str | None) -> Unknown:
     entries = value if isinstance(value, dict) else {}
-    check_keys(entries, ("bounds",))
-    return _bounds(entries, scope)
+    check_keys(entries, ("bounds", "varying", "each", "prior", "column"))
+    varying, each, limits = (
+        _flag(entries, "varying"),
+        _flag(entries, "each"),
+        _limits(entries, scope),
+    )
+    if each and not experiments:
+        raise InputError(
+            'there are no experiments to have one each. Add [experiments], with column = "...".'
+        )
+    if varying and limits.prior:
+        raise InputError("a varying parameter has no prior. Give it bounds.")
+    bounds = None if limits.bounds == (0, math.inf) else limits.bounds
+    return Unknown(bounds, varying, each, limits.prior)
+
+
+def _free_start(value: object, scope: Scope) -> Unknown | None:
+    """None for a state that starts at rest."""
+    entries = value if isinstance(value, dict) else {}
+    check_keys(entries, ("bounds", "prior", "steady"))
+    if _flag(entries, "steady") and len(entries) > 1:
+        raise InputError("a state at rest is not estimated. Remove its bounds and prior.")
+    return None if _flag(entries, "steady") else _limits(entries, scope)
 
 
 def _column_input(name: str, value: object) -> Input:
     entries = value if isinstance(value, dict) else {}
     check_keys(entries, ("column",))
     return Input(column=column_name(entries, name))
-
-
-def _output(name: str, value: object, scope: Scope) -> Output:
-    entries = value if isinstance(value, dict) else {"expr": value}
-    check_keys(entries, ("expr", "kind", "noise", "column", "sigma", "period"))
-    if "expr" not in entries:
-        raise InputError('it does not say what is measured. Add expr, such as expr = "I".')
-
-    def positive(key: str) -> float | None:
-        number = scope.number(entries[key]) if key in entries else None
-        if number is not None and number <= 0:
-            raise InputError(f"{key} is {number:g}. Give a positive number, or leave it out.")
-        return number
-
-    output = Output(
-        expr=scope.expression(entries["expr"]),
-        column=column_name(entries, name),
-        kind=choice(entries, "kind", get_args(Kind)),
-        noise=choice(entries, "noise", tuple(NOISE_MODELS)),
-        sigma=positive("sigma"),
-        period=positive("period"),
-    )
-    if output.sigma and output.noise_model.scale_option != "sigma":
-        raise InputError(f"{output.noise} noise has no sigma. Remove it, or change the noise.")
-    if output.period and output.kind != "incidence":
-        raise InputError('only incidence has a period. Remove it, or add kind = "incidence".')
-    table = scope.table(name)
-    measures_itself = table == "equations" and output.expr == sympy.Symbol(name)
-    if table in ("equations", "parameters", "inputs") and not measures_itself:
-        raise InputError(
-            f"this name is also in [{table}], and an output may only share the name of a state "
-            f'that it equals. Rename the output, and add column = "{name}" to read that column.'
-        )
-    return output
 
 
 def _time(entries: Mapping[str, Any]) -> TimeSettings:

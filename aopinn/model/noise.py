@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
 import scipy
 
-from aopinn.arrays import Array
+from aopinn.arrays import Array, Mask
 
 # A mean is kept this far above zero, in counts or as a share of the smallest value.
 _LEAST_MEAN = 1e-9
@@ -19,13 +21,58 @@ Support = Literal["real", "positive", "counts"]
 
 
 @dataclass(frozen=True, eq=False)
+class Observed:
+    """The values of one output, with what is known of each."""
+
+    values: Array
+    # -1 where the true value is at most the one given, 1 where it is at least that, and else 0.
+    censoring: Array | None = None
+    sigmas: Array | None = None
+    trials: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: object) -> "Observed":
+        parts = (getattr(self, field.name) for field in fields(self))
+        return Observed(*(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Observed"]) -> "Observed":
+        def column(name: str) -> Array | None:
+            given = [getattr(part, name) for part in parts]
+            if all(one is None for one in given):
+                return None
+            pairs = zip(given, parts, strict=True)
+            return np.concatenate([np.zeros(len(p)) if one is None else one for one, p in pairs])
+
+        return cls(*(column(field.name) for field in fields(cls)))  # type: ignore[arg-type]
+
+    @cached_property
+    def censored(self) -> Mask:
+        return np.zeros(len(self), bool) if self.censoring is None else self.censoring != 0
+
+    @cached_property
+    def typical(self) -> Array:
+        """A value of the output's `expr` for each row. Half a lower limit stands in for it."""
+        values = self.values
+        if self.censoring is not None:
+            values = np.where((self.censoring < 0) & (values > 0), values / 2, values)
+        return values if self.trials is None else values / self.trials
+
+
+@dataclass(frozen=True, eq=False)
 class Misfit:
-    """The negative log-likelihood, with its gradient and Fisher information in each mean."""
+    """The negative log-likelihood, with its gradient and information in each mean.
+
+    With a sigma for each row, `in_sigmas` has the same two for those.
+    """
 
     cost: float
     gradient: Array
     information: Array
     scale: float | None
+    in_sigmas: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -33,9 +80,14 @@ class NoiseModel(ABC):
     """A scale that is not given takes its best value for the means at hand."""
 
     sigma: float | None = None
+    # Whether each row has a sigma of its own, from a column or a formula.
+    by_row: bool = False
 
     # The values that it accepts.
     support: ClassVar[Support]
+    takes_trials: ClassVar[bool] = False
+    # Whether the mean is positive, so that it is smoothed and drawn in logs.
+    logarithmic: ClassVar[bool] = True
     # What its scale is called, and the option of `simulate` that gives it.
     scale_name: ClassVar[str | None] = None
     scale_option: ClassVar[Literal["sigma", "dispersion"] | None] = None
@@ -44,26 +96,26 @@ class NoiseModel(ABC):
 
     @property
     def estimates_scale(self) -> bool:
-        return self.scale_name is not None and self.sigma is None
+        return self.scale_name is not None and self.sigma is None and not self.by_row
 
     @abstractmethod
-    def misfit(self, observed: Array, means: Array, least: float = 0.0) -> Misfit:
+    def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
         """An estimated noise is no smaller than the share `least` of the output."""
 
     @abstractmethod
-    def residuals(self, observed: Array, means: Array, scale: float | None) -> Array:
-        """About standard normal, if the model is right."""
+    def residuals(self, observed: Observed, means: Array, scale: float | None) -> Array:
+        """About standard normal if the model is right, and near zero well within a limit."""
 
     @abstractmethod
-    def draw(self, means: Array, scale: float | None, random: np.random.Generator) -> Array:
-        """Measurements around `means`."""
+    def draw(self, means: Array, scale: Array | float | None, random: np.random.Generator) -> Array:
+        """Measurements around `means`. For a share, `scale` is the number of trials."""
 
-    @abstractmethod
     def linear_range(self, values: Array, one_count: float) -> float:
         """Errors are about even below this value, and about proportional above it."""
+        return 100 * (float(np.abs(values).max()) or 1.0)
 
     def for_smoothing(self, values: Array, one_count: float) -> tuple[Array, Array]:
-        """Values of which a log can be taken if the support asks for it, and their precisions."""
+        """Values of which a log can be taken if it is `logarithmic`, and their precisions."""
         return values, np.ones_like(values)
 
     def widened(self, scale: float, factor: float) -> float:
@@ -73,80 +125,184 @@ class NoiseModel(ABC):
 
 class Normal(NoiseModel):
     support: ClassVar[Support] = "real"
-    scale_name, scale_option = "sigma", "sigma"
+    scale_name, scale_option, logarithmic = "sigma", "sigma", False
 
-    def _errors(self, observed: Array, means: Array) -> tuple[Array, Array | float]:
+    def _errors(self, values: Array, means: Array) -> tuple[Array, Array | float]:
         """On the scale where they are normal, with their derivatives in the means."""
-        return means - observed, 1.0
+        return means - values, 1.0
 
-    def _unit(self, observed: Array) -> float:
-        return float(np.abs(observed).max()) or 1.0
+    def _unit(self, values: Array) -> float:
+        return float(np.abs(values).max()) or 1.0
 
-    def _log_jacobian(self, observed: Array) -> float:
+    def _log_jacobian(self, observed: Observed) -> float:
         return 0.0
 
-    def misfit(self, observed: Array, means: Array, least: float = 0.0) -> Misfit:
-        errors, derivatives = self._errors(observed, means)
-        squares, count = float(errors @ errors), len(errors)
-        variance = max(squares / count, (least * self._unit(observed)) ** 2)
-        variance = variance if self.sigma is None else self.sigma**2
-        cost = (count * math.log(2 * math.pi * variance) + squares / variance) / 2
-        weights = derivatives / variance + np.zeros(count)
-        cost += self._log_jacobian(observed)
-        return Misfit(cost, errors * weights, derivatives * weights, math.sqrt(variance))
+    def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
+        errors, derivatives = self._errors(observed.values, means)
+        scale = self.sigma
+        if self.estimates_scale:
+            scale = self._best_sigma(observed, errors, least * self._unit(observed.values))
+        sigmas = np.full(len(errors), scale) if observed.sigmas is None else observed.sigmas
+        z = errors / sigmas
+        costs, pulls, curvatures = (
+            z * z / 2 + np.log(math.sqrt(2 * math.pi) * sigmas),
+            z.copy(),
+            z * 0 + 1,
+        )
+        if observed.censoring is not None:
+            rows, sides = observed.censored, observed.censoring[observed.censored]
+            costs[rows], ratios = _tail(sides * z[rows])
+            pulls[rows] = -sides * ratios
+            curvatures[rows] = np.clip(ratios * (sides * z[rows] + ratios), 0.0, 1.0)
+        in_sigmas = None
+        if self.by_row:
+            exact = ~observed.censored
+            information = np.where(exact, 2.0, curvatures * z * z)
+            in_sigmas = (exact - pulls * z) / sigmas, information / sigmas**2
+        weights, cost = derivatives / sigmas, float(costs.sum()) + self._log_jacobian(observed)
+        return Misfit(cost, pulls * weights, curvatures * weights**2, scale, in_sigmas)
 
-    def residuals(self, observed: Array, means: Array, scale: float | None) -> Array:
-        return -self._errors(observed, means)[0] / (scale or 1.0)
+    def _best_sigma(self, observed: Observed, errors: Array, least: float) -> float:
+        if observed.censoring is None:
+            return max(math.sqrt(errors @ errors / len(errors)), least)
+        exact, inside = errors[~observed.censored], (observed.censoring * errors)[observed.censored]
+        squares, count = float(exact @ exact), max(len(exact), 1)
+        # The cost is convex in the precision 1/sigma (Olsen 1978), so Newton's method finds it.
+        outside = np.minimum(inside, 0.0)
+        precision = 1 / max(math.sqrt((squares + outside @ outside) / count), least, 1e-300)
+        for _ in range(30):
+            ratios = _tail(precision * inside)[1]
+            gradient = squares * precision - count / precision - ratios @ inside
+            curvatures = np.clip(ratios * (precision * inside + ratios), 0.0, 1.0)
+            step = float(gradient / (squares + count / precision**2 + curvatures @ inside**2))
+            precision = max(precision - step, precision / 4)
+            if not abs(step) > 1e-9 * precision or precision * least > 1:
+                break
+        return max(1 / precision, least)
 
-    def draw(self, means: Array, scale: float | None, random: np.random.Generator) -> Array:
-        return means + random.normal(0.0, scale or 0.0, means.shape)
+    def residuals(self, observed: Observed, means: Array, scale: float | None) -> Array:
+        sigmas = (scale or 1.0) if observed.sigmas is None else observed.sigmas
+        z = -self._errors(observed.values, means)[0] / sigmas
+        if observed.censoring is None:
+            return z
+        # The mean of a normal error, given that it lies beyond the limit.
+        return np.where(
+            observed.censored, observed.censoring * _tail(-observed.censoring * z)[1], z
+        )
 
-    def linear_range(self, values: Array, one_count: float) -> float:
-        # Far above every value.
-        return 100 * self._unit(values)
+    def draw(self, means: Array, scale: Array | float | None, random: np.random.Generator) -> Array:
+        return means + random.normal(0.0, 0.0 if scale is None else scale, means.shape)
+
+
+def _tail(z: Array) -> tuple[Array, Array]:
+    """-log Phi(z), and the inverse Mills ratio, which is minus its derivative."""
+    ratios = math.sqrt(2 / math.pi) / scipy.special.erfcx(-z / math.sqrt(2))
+    return -scipy.special.log_ndtr(z), ratios
 
 
 class LogNormal(Normal):
-    support, scale_name = "positive", "sigma of the log"
+    support, scale_name, logarithmic = "positive", "sigma of the log", True
 
-    def _errors(self, observed: Array, means: Array) -> tuple[Array, Array | float]:
-        means = np.maximum(means, 0.0) + _LEAST_MEAN * observed.min()
-        return np.log(means / observed), 1 / means
+    def _errors(self, values: Array, means: Array) -> tuple[Array, Array | float]:
+        means = np.maximum(means, 0.0) + _LEAST_MEAN * values.min()
+        return np.log(means / values), 1 / means
 
-    def _unit(self, observed: Array) -> float:
+    def _unit(self, values: Array) -> float:
         return 1.0
 
-    def _log_jacobian(self, observed: Array) -> float:
-        return float(np.log(observed).sum())
+    def _log_jacobian(self, observed: Observed) -> float:
+        return float(np.log(observed.values[~observed.censored]).sum())
 
-    def draw(self, means: Array, scale: float | None, random: np.random.Generator) -> Array:
-        return means * np.exp(random.normal(0.0, scale or 0.0, means.shape))
+    def draw(self, means: Array, scale: Array | float | None, random: np.random.Generator) -> Array:
+        return means * np.exp(super().draw(np.zeros_like(means), scale, random))
 
     def linear_range(self, values: Array, one_count: float) -> float:
         # Below every value.
         return float(values.min()) / 3
 
 
-class Poisson(NoiseModel):
-    support, wider = "counts", 'Try noise = "negbin"'
+class Counts(NoiseModel):
+    """A family whose score is (count - expected)/variance. `size` is its other parameter."""
+
+    support: ClassVar[Support] = "counts"
+
+    def _size(self, observed: Observed, means: Array) -> Array | float | None:
+        return None
+
+    def _kept(self, means: Array) -> Array:
+        return np.maximum(means, 0.0) + _LEAST_MEAN
+
+    @abstractmethod
+    def _log_mass(self, counts: Array, means: Array, size: Array) -> Array: ...
+
+    @abstractmethod
+    def _tails(self, counts: Array, means: Array, size: Array) -> tuple[Array, Array, Array]:
+        """The chances of at most `counts` and of more, and the second's derivative in the mean as
+        a multiple of the chance of exactly that many."""
+
+    @abstractmethod
+    def _moments(self, means: Array, size: Array) -> tuple[Array, Array, Array | float]:
+        """The expected counts, their variances, and their derivatives in the means."""
+
+    def _rows(self, observed: Observed, means: Array, size: Array | float | None) -> list[Array]:
+        """The cost of each row, its gradient, and its information."""
+        sizes = np.zeros(len(means)) + (0.0 if size is None else size)
+        expected, variances, derivatives = self._moments(means, sizes)
+        costs = -self._log_mass(observed.values, means, sizes)
+        gradient = derivatives * (expected - observed.values) / variances
+        information = derivatives**2 / variances
+        if observed.censoring is not None:
+            rows, above = observed.censored, observed.censoring[observed.censored] > 0
+            edge, parts = observed.values[rows] - above, (means[rows], sizes[rows])
+            below, beyond, rate = self._tails(edge, *parts)
+            chance = np.where(above, beyond, below)
+            # Where a tail underflows, it is all in the limit itself, whose cost already stands.
+            usable = np.flatnonzero(rows)[chance > 1e-250]
+            change = rate * np.exp(self._log_mass(edge, *parts)) * np.where(above, -1, 1)
+            costs[usable] = -np.log(chance[chance > 1e-250])
+            gradient[usable] = (change / np.maximum(chance, 1e-250))[chance > 1e-250]
+            information[usable] = gradient[usable] ** 2 / (costs[usable] + 1e-12)
+        return [costs, gradient, information]
+
+    def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
+        means = self._kept(means)
+        size = self._size(observed, means)
+        costs, gradient, information = self._rows(observed, means, size)
+        return Misfit(
+            float(costs.sum()), gradient, information, size if isinstance(size, float) else None
+        )
+
+    def residuals(self, observed: Observed, means: Array, scale: float | None) -> Array:
+        """The signed root of the deviance."""
+        size = scale if observed.trials is None else observed.trials
+        costs, gradient, _ = self._rows(observed, self._kept(means), size)
+        perfect = self._kept(
+            observed.values / (1.0 if observed.trials is None else observed.trials)
+        )
+        least = np.where(observed.censored, 0.0, self._rows(observed, perfect, size)[0])
+        return -np.sign(gradient) * np.sqrt(2 * np.maximum(costs - least, 0.0))
+
+
+class Poisson(Counts):
+    wider = 'Try noise = "negbin"'
     # The variance of a log count that smoothing allows beside 1/count.
     _EXTRA_VARIANCE: ClassVar[float] = 1e-3
 
-    def misfit(self, observed: Array, means: Array, least: float = 0.0) -> Misfit:
-        means = _countable(means)
-        cost = np.sum(means - observed * np.log(means) + scipy.special.gammaln(observed + 1))
-        return Misfit(float(cost), 1 - observed / means, 1 / means, None)
+    def _log_mass(self, counts: Array, means: Array, size: Array) -> Array:
+        return counts * np.log(means) - means - scipy.special.gammaln(counts + 1)
 
-    def residuals(self, observed: Array, means: Array, scale: float | None) -> Array:
-        """The signed root of the deviance."""
-        means = _countable(means)
-        rest = observed - means
-        if scale is not None:
-            rest = (observed + scale) * np.log1p(rest / (means + scale))
-        deviance = 2 * (scipy.special.xlogy(observed, observed / means) - rest)
-        return np.sign(observed - means) * np.sqrt(np.maximum(deviance, 0.0))
+    def _tails(self, counts: Array, means: Array, size: Array) -> tuple[Array, Array, Array]:
+        special = scipy.special
+        return (
+            special.gammaincc(counts + 1, means),
+            special.gammainc(counts + 1, means),
+            size * 0 + 1,
+        )
 
-    def draw(self, means: Array, scale: float | None, random: np.random.Generator) -> Array:
+    def _moments(self, means: Array, size: Array) -> tuple[Array, Array, Array | float]:
+        return means, means, 1.0
+
+    def draw(self, means: Array, scale: Array | float | None, random: np.random.Generator) -> Array:
         means = np.clip(means, 0.0, LARGEST_COUNT)
         rates = means if scale is None else random.gamma(scale, means / scale)
         return np.asarray(random.poisson(rates), float)
@@ -169,26 +325,40 @@ class NegativeBinomial(Poisson):
     # With the largest k it is a Poisson distribution for any count.
     _DISPERSIONS = (1e-2, 1e7)
 
-    def misfit(self, observed: Array, means: Array, least: float = 0.0) -> Misfit:
-        means, gammaln = _countable(means), scipy.special.gammaln
-        k = self._dispersion(observed, means)
-        ways = gammaln(observed + k) - gammaln(k) - gammaln(observed + 1)
-        cost = np.sum(k * np.log1p(means / k) + observed * np.log1p(k / means) - ways)
-        variances = means + means**2 / k
-        return Misfit(float(cost), (means - observed) / variances, 1 / variances, k)
+    def _log_mass(self, counts: Array, means: Array, size: Array) -> Array:
+        gammaln = scipy.special.gammaln
+        ways = gammaln(counts + size) - gammaln(size) - gammaln(counts + 1)
+        return ways - size * np.log1p(means / size) - counts * np.log1p(size / means)
 
-    def _dispersion(self, observed: Array, means: Array) -> float:
+    def _tails(self, counts: Array, means: Array, size: Array) -> tuple[Array, Array, Array]:
+        arguments, special = (counts + 1, size, means / (means + size)), scipy.special
+        return (
+            special.betaincc(*arguments),
+            special.betainc(*arguments),
+            (counts + size) / (means + size),
+        )
+
+    def _moments(self, means: Array, size: Array) -> tuple[Array, Array, Array | float]:
+        return means, means + means**2 / size, 1.0
+
+    def _size(self, observed: Observed, means: Array) -> float:
+        counts, limits = observed.values, np.log(self._DISPERSIONS)
+
+        def cost(log_k: float) -> float:
+            return float(self._rows(observed, means, math.exp(log_k))[0].sum())
+
         def score(log_k: float) -> float:
             k = math.exp(log_k)
-            digammas = scipy.special.digamma(observed + k) - scipy.special.digamma(k)
-            return float(np.sum(digammas - np.log1p(means / k) + (means - observed) / (means + k)))
+            digammas = scipy.special.digamma(counts + k) - scipy.special.digamma(k)
+            return float(np.sum(digammas - np.log1p(means / k) + (means - counts) / (means + k)))
 
-        low, high = np.log(self._DISPERSIONS)
-        if not score(low) > 0:
+        if observed.censoring is not None:
+            return math.exp(scipy.optimize.fminbound(cost, *limits, xtol=1e-4))
+        if not score(limits[0]) > 0:
             return self._DISPERSIONS[0]
-        if not score(high) < 0:
+        if not score(limits[1]) < 0:
             return self._DISPERSIONS[1]
-        return math.exp(scipy.optimize.brentq(score, low, high, xtol=1e-6))
+        return math.exp(scipy.optimize.brentq(score, *limits, xtol=1e-6))
 
     def linear_range(self, values: Array, one_count: float) -> float:
         # Beyond a few counts, errors are mostly proportional.
@@ -198,8 +368,36 @@ class NegativeBinomial(Poisson):
         return scale / factor**2
 
 
-def _countable(means: Array) -> Array:
-    return np.maximum(means, 0.0) + _LEAST_MEAN
+class Binomial(Counts):
+    """The mean is a share of the trials."""
+
+    takes_trials, logarithmic = True, False
+    wider = "Fit the share with normal noise"
+
+    def _size(self, observed: Observed, means: Array) -> Array | None:
+        return observed.trials
+
+    def _kept(self, means: Array) -> Array:
+        return np.clip(means, _LEAST_MEAN, 1 - _LEAST_MEAN)
+
+    def _log_mass(self, counts: Array, means: Array, size: Array) -> Array:
+        ways = -np.log(size + 1) - scipy.special.betaln(counts + 1, size - counts + 1)
+        return ways + counts * np.log(means) + (size - counts) * np.log1p(-means)
+
+    def _tails(self, counts: Array, means: Array, size: Array) -> tuple[Array, Array, Array]:
+        arguments, special = (counts + 1, np.maximum(size - counts, 1e-300), means), scipy.special
+        return (
+            special.betaincc(*arguments),
+            special.betainc(*arguments),
+            (size - counts) / (1 - means),
+        )
+
+    def _moments(self, means: Array, size: Array) -> tuple[Array, Array, Array | float]:
+        return size * means, size * means * (1 - means), size
+
+    def draw(self, means: Array, scale: Array | float | None, random: np.random.Generator) -> Array:
+        trials = np.round(np.zeros_like(means) + (1.0 if scale is None else scale)).astype(np.int64)
+        return np.asarray(random.binomial(trials, np.clip(means, 0.0, 1.0)), float)
 
 
 # By the name in the model file. The first is the default.
@@ -208,4 +406,5 @@ NOISE_MODELS: dict[str, type[NoiseModel]] = {
     "lognormal": LogNormal,
     "poisson": Poisson,
     "negbin": NegativeBinomial,
+    "binomial": Binomial,
 }

@@ -2,15 +2,17 @@
 
 from collections import ChainMap
 from collections.abc import Collection, Mapping
+from datetime import date
 from graphlib import CycleError, TopologicalSorter
 
 import sympy
 
 from aopinn.errors import InputError
-from aopinn.model.definition import TIME
+from aopinn.model.calendar import Calendar
+from aopinn.model.definition import AMOUNT, TIME
 from aopinn.model.document import expression_text, place
 from aopinn.model.expression import Term, evaluate
-from aopinn.model.syntax import FUNCTIONS, Node, parse
+from aopinn.model.syntax import CALLABLE, Node, parse
 from aopinn.model.text import did_you_mean, quote
 
 
@@ -20,8 +22,10 @@ class Scope:
     The second result is only a check, so that no later step meets 1/0 or a tower of known powers.
     """
 
-    def __init__(self, source: str, tables: Mapping[str, Collection[str]]) -> None:
-        self._source = source
+    def __init__(
+        self, source: str, tables: Mapping[str, Collection[str]], calendar: Calendar
+    ) -> None:
+        self._source, self._calendar = source, calendar
         self._table_of: dict[str, str] = {}
         for table, names in tables.items():
             for name in names:
@@ -58,11 +62,16 @@ class Scope:
             found[name] = valued.expr if numeric else named.expr
         return found
 
-    def expression(self, value: object) -> sympy.Expr:
-        tree = self._parse(value)
-        expr = evaluate(tree, self._named).expr
-        evaluate(tree, self._valued)
+    def expression(self, value: object, *, timed: bool = False, amount: bool = False) -> sympy.Expr:
+        """In one that is `timed` a date must be a date. With `amount`, that word is the event's."""
+        more = {"amount": Term(AMOUNT)} if amount else {}
+        tree = self._parse(value, timed, more)
+        expr = evaluate(tree, ChainMap(more, self._named)).expr
+        evaluate(tree, ChainMap(more, self._valued))
         return expr
+
+    def is_number(self, value: object) -> bool:
+        return bool(evaluate(self._parse(value), self._valued).expr.is_number)
 
     def number(self, value: object) -> float:
         expr = evaluate(self._parse(value), self._valued).expr
@@ -110,12 +119,12 @@ class Scope:
                 f"({' -> '.join(cycle[:12])}). Break the cycle."
             ) from None
 
-    def _parse(self, value: object) -> Node:
-        tree = parse(expression_text(value))
+    def _parse(self, value: object, timed: bool = False, more: Collection[str] = ()) -> Node:
+        tree = parse(expression_text(value), self._calendar, timed=timed or isinstance(value, date))
         for name in tree.names():
-            if name in self._named:
+            if name in self._named or name in more:
                 continue
-            if name in FUNCTIONS:
+            if name in CALLABLE:
                 raise InputError(f"{name} is a function. Write {name}(...).")
             hint = did_you_mean(name, self._table_of, 0.5)
             raise InputError(
@@ -123,3 +132,10 @@ class Scope:
                 '[parameters], with its value or as "unknown".'
             )
         return tree
+
+
+def only(expr: sympy.Expr, allowed: Collection[str], rule: str) -> sympy.Expr:
+    """`expr`, if it has no other names. `rule` explains why it may not."""
+    if others := sorted(s.name for s in expr.free_symbols if s.name not in allowed):
+        raise InputError(f"it depends on {quote(others[0])}. {rule}")
+    return expr

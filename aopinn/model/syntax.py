@@ -6,23 +6,42 @@ from dataclasses import dataclass
 from typing import Literal
 
 from aopinn.errors import InputError
+from aopinn.model.calendar import Calendar
 from aopinn.model.text import did_you_mean, quote
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 30
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh")
+# With the least and the most arguments of each.
+_OTHER_FUNCTIONS = {"log10": (1, 1), "abs": (1, 1), "min": (2, 8), "max": (2, 8), "if": (3, 3)}
+CALLABLE = (*FUNCTIONS, *_OTHER_FUNCTIONS)
+_COMPARISONS = ("<", "<=", ">", ">=")
 
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<operator>\*\*|[-+*/^()])|(?P<other>\S)"
+    r"(?P<date>[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}(?:T[0-9]{2}:[0-9]{2}(?::[0-9]{2})?)?(?![\w.]))"
+    r"|(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<operator>\*\*|[<>]=?|[-+*/^()])|(?P<other>\S)"
 )
 # What word processors and papers put in place of - and *.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5", "--***")
-_GRAMMAR = f"An expression has numbers, names, + - * / ** ^, brackets and {', '.join(FUNCTIONS)}."
+_SIGNS = str.maketrans({"\u2264": "<=", "\u2265": ">="})
+_GRAMMAR = f"An expression has numbers, names, + - * / ** ^, brackets and {', '.join(CALLABLE)}."
 
 Operation = Literal[
-    "number", "name", "call", "brackets", "negative", "reciprocal", "sum", "product", "power"
+    "number",
+    "name",
+    "call",
+    "brackets",
+    "negative",
+    "reciprocal",
+    "sum",
+    "product",
+    "power",
+    "time",
+    "compare",
+    "and",
+    "or",
 ]
 
 
@@ -39,11 +58,15 @@ class Node:
         return [name for child in self.children for name in child.names()]
 
 
-def parse(text: str) -> Node:
-    """The tree of an expression. Errors give the cause and remedy; the caller adds the place."""
+def parse(text: str, calendar: Calendar | None = None, *, timed: bool = False) -> Node:
+    """The tree of an expression. Errors give the cause and remedy; the caller adds the place.
+
+    With no calendar a date is a subtraction, but is refused in a condition and if `timed`.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have at most {MAX_LENGTH} characters. Shorten it.")
-    return _Parser(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)).whole()
+    text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).translate(_SIGNS)
+    return _Parser(text, calendar or Calendar(), timed).whole()
 
 
 def replace_name(text: str, name: str, other: str) -> str:
@@ -57,8 +80,8 @@ def replace_name(text: str, name: str, other: str) -> str:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, calendar: Calendar, timed: bool) -> None:
+        self.text, self._calendar, self._timed = text, calendar, timed
         self.tokens = [(match.lastgroup, match.group()) for match in _TOKEN.finditer(text)]
         self.position = 0
 
@@ -107,6 +130,8 @@ class _Parser:
         if self.position == len(self.tokens):
             raise InputError(f"{quote(self.text)} ends too early. Complete the expression.")
         kind, word = self.tokens[self.position]
+        if kind == "date":
+            return self._date(word, depth)
         if kind not in ("number", "name"):
             raise self._unexpected()
         self.position += 1
@@ -114,17 +139,84 @@ class _Parser:
             return Node("number", text=word)
         if not self._take("("):
             return Node("name", text=word)
-        if word not in FUNCTIONS:
-            hint = ' Write "log".' if word == "ln" else did_you_mean(word, FUNCTIONS, 0.7)
+        if word not in CALLABLE:
+            hint = ' Write "log".' if word == "ln" else did_you_mean(word, CALLABLE, 0.7)
             raise InputError(
                 f"{quote(word)} is not a function.{hint} The functions are "
-                f"{', '.join(FUNCTIONS)}. To multiply, write *; for a quantity that changes in "
+                f"{', '.join(CALLABLE)}. To multiply, write *; for a quantity that changes in "
                 "time, write its name alone."
             )
-        return Node("call", (self._bracketed(depth),), word)
+        return Node("call", self._arguments(word, depth), word)
+
+    def _date(self, word: str, depth: int) -> Node:
+        parts = word.split("-")
+        real = 1 <= int(parts[1]) <= 12 and 1 <= int(parts[2][:2]) <= 31
+        if real:
+            self._calendar.met.append(word)
+        if self._timed or "T" in word or (real and self._calendar.origin):
+            self.position += 1
+            return Node("time", text=str(self._calendar.time(word)))
+        minus = ("operator", "-")
+        year, month, day = (("number", part) for part in parts)
+        self.tokens[self.position : self.position + 1] = [year, minus, month, minus, day]
+        return self._atom(depth)
+
+    def _arguments(self, function: str, depth: int) -> tuple[Node, ...]:
+        least, most = _OTHER_FUNCTIONS.get(function, (1, 1))
+        found = [self._condition(depth + 1) if function == "if" else self._sum(depth + 1)]
+        while most > 1 and self._take(","):
+            found.append(self._sum(depth + 1))
+        self._closed(found[-1])
+        if not least <= len(found) <= most:
+            example = "if(t < 5, a, b)" if function == "if" else f"{function}(a, b)"
+            wanted = least if least == most else f"{least} to {most}"
+            raise InputError(f"{function} takes {wanted} arguments, as in {example}.")
+        return tuple(found)
+
+    def _condition(self, depth: int) -> Node:
+        timed, self._timed = self._timed, True
+        options: list[Node] = []
+        while not options or self._take("or"):
+            demands = self._comparisons(depth)
+            while self._take("and"):
+                demands += self._comparisons(depth)
+            options.append(Node("and", tuple(demands)))
+        self._timed = timed
+        return Node("or", tuple(options))
+
+    def _comparisons(self, depth: int) -> list[Node]:
+        """One, or a chain such as 2 < t <= 5, or a condition in brackets."""
+        if depth <= MAX_NESTING and self._opens_condition():
+            self.position += 1
+            return [self._closed(self._condition(depth + 1))]
+        left, found = self._sum(depth), []
+        while sign := self._take(*_COMPARISONS):
+            found.append(Node("compare", (left, left := self._sum(depth)), sign))
+        if not found:
+            raise InputError(
+                f"a condition in {quote(self.text)} compares nothing. Use <, <=, > or >=, as in "
+                "if(t < 5 and x > 1, a, b)."
+            )
+        return found
+
+    def _opens_condition(self) -> bool:
+        """Whether a bracket comes next, and holds a comparison outside of any function."""
+        calls: list[bool] = []
+        for k in range(self.position, len(self.tokens)):
+            word = self.tokens[k][1]
+            if word == "(":
+                before = self.tokens[k - 1]
+                calls.append(bool(calls) and before[0] == "name" and before[1] not in ("and", "or"))
+            elif word == ")":
+                del calls[-1:]
+            if not calls or (word in _COMPARISONS and not any(calls)):
+                return bool(calls)
+        return False
 
     def _bracketed(self, depth: int) -> Node:
-        tree = self._sum(depth + 1)
+        return self._closed(self._sum(depth + 1))
+
+    def _closed(self, tree: Node) -> Node:
         if self._take(")"):
             return tree
         if self.position == len(self.tokens):
@@ -134,10 +226,12 @@ class _Parser:
     def _unexpected(self) -> InputError:
         kind, word = self.tokens[self.position]
         after = f"after {quote(self.tokens[self.position - 1][1])}" if self.position else "first"
-        if kind in ("number", "name") or word == "(":
+        if kind in ("number", "name", "date") or word == "(":
             remedy = "To multiply, write * between them."
         elif word == ",":
             remedy = "Write decimals with a point, and no thousands separator."
+        elif word in _COMPARISONS:
+            remedy = "A comparison stands only in a condition, as in if(t < 5, a, b)."
         else:
             remedy = _GRAMMAR
         return InputError(f"{quote(word)} cannot come {after} in {quote(self.text)}. {remedy}")

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import sympy
 
-from aopinn.model.definition import Model
-from aopinn.ode.forms import Positive
-from aopinn.ode.pointwise import Pointwise
+from aopinn.model.conditions import If, guards_of
+from aopinn.model.definition import AMOUNT, Model
+from aopinn.ode.forms import Positive, arguments, numeric_form
+from aopinn.ode.pointwise import Function, Pointwise
 from aopinn.ode.pulses import PulseFinder
 
 
@@ -18,12 +19,50 @@ class CompiledModel:
         rates = [*model.equations.values(), *(model.outputs[y].expr for y in self.integrated)]
         self.rates = Pointwise(model, rates, optimise=True)
         self.outputs = Pointwise(model, [y.expr for y in model.outputs.values()])
+        self.sigmas = Pointwise(model, list(model.sigma_formulas.values()))
         self.initial = Pointwise(
             model, [model.initial.get(state, sympy.Symbol(state)) for state in model.states]
         )
-        self.pulses = PulseFinder(self.rates.forms, list(map(sympy.Symbol, model.constants)))
+        symbols, guards = arguments(model), guards_of(self.rates.forms)
+        everything = range(len(symbols))
+        self.guards = Function(symbols, guards, everything)
+        self.between_switches = self._held(guards) if guards else self.rates
+        # For each event, the states that it sets and their new values.
+        self.events = [
+            (
+                [model.states.index(state) for state in event.sets],
+                Function(
+                    [*symbols, AMOUNT],
+                    [numeric_form(model, e) for e in event.sets.values()],
+                    everything,
+                ),
+            )
+            for event in model.events
+        ]
+        constants = list(map(sympy.Symbol, model.constants))
+        fixed = [*constants, *map(sympy.Symbol, model.from_columns)]
+        times = [numeric_form(model, time) for event in model.events for time in event.times]
+        self.event_times = Function(fixed, times, range(len(constants)))
+        self.pulses = PulseFinder(self.rates.forms, guards, fixed, constants)
         # Of all solutions so far, in about nanoseconds: a measure that is the same on every run.
         self.work = 0
+
+    def _held(self, guards: list[sympy.Expr]) -> Function:
+        """The rates and then the guards, with the sign of each guard as one more argument.
+
+        So the rates are smooth for the solver, which watches the guards instead.
+        """
+        modes = {guard: sympy.Dummy() for guard in guards}
+
+        def held(expr: sympy.Expr) -> sympy.Expr:
+            if isinstance(expr, If):
+                return If(modes[expr.args[0]], *map(held, expr.args[1:]))
+            return expr.func(*map(held, expr.args)) if expr.has(If) else expr
+
+        model, forms = self.model, [*map(held, self.rates.forms), *map(held, guards)]
+        varied = range(len(model.states) + len(model.unknown))
+        symbols = [*arguments(model), *modes.values()]
+        return Function(symbols, forms, varied, optimise=True, differentiated=len(self.rates.forms))
 
     @cached_property
     def has_roots(self) -> bool:

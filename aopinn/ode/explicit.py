@@ -22,6 +22,8 @@ SCRATCH = len(_NODES) + 2 + len(DOP853.D)
 
 # A step aims at this share of the longest allowed, and changes within these factors.
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 6.0
+# A step that was aimed at a switch and fell short is followed by this share of it.
+_CLOSING = 0.05
 # Stability ends at step*eigenvalue = 6.1. An accurate step of a non-stiff problem stays below 3.
 _STIFF_PRODUCT = 3.0
 _STIFF_STEPS = 12
@@ -47,20 +49,23 @@ def explicit_method() -> MachineCode:
         code.run(derivative, work.elapsed + float(_NODES[k]) * step, state, stages[k])
 
     with code.repeat(lambda: work.evaluations < work.pause_at) as again:
-        with code.repeat(lambda: code.next_output() <= work.elapsed):
-            code.copy(code.take_output(), solution)
-        with code.when(work.output >= work.outputs):
-            code.give(Status.FINISHED)
         length = code.segment_length()
         with code.when(work.elapsed >= length):
             work.segment += 1
             work.elapsed, work.fresh = 0.0, 1
+            with code.when(work.segment.equals(work.event_segment)):
+                code.give(Status.AT_EVENT)
             again()
+        with code.repeat(lambda: code.next_output() <= work.elapsed):
+            code.copy(code.take_output(), solution)
+        with code.when(work.output >= work.outputs):
+            code.give(Status.FINISHED)
         with code.when(work.fresh > 0):
             code.run(derivative, work.elapsed, solution, stages[0])
+            code.remember_guards()
             work.fresh = 0
         code.give_up_if_stuck()
-        lands = work.elapsed + 1.01 * work.step >= length
+        lands = code.lands()
         step = code.select(lands, length - work.elapsed, work.step)
         for k in range(1, _LAST + 1):
             stage(k, new if k == _LAST else inner)
@@ -78,6 +83,11 @@ def explicit_method() -> MachineCode:
         with code.when(~(error <= 1)):
             work.step = step * factor
             again()
+        share = code.share_until_switch()
+        with code.when((1.0 - share) * step > work.precision):
+            work.step, work.closing = share * step + work.precision / 2, 1
+            again()
+        code.remember_guards()
 
         end = code.select(lands, length, work.elapsed + step)
         with code.when(code.next_output() < end):
@@ -102,6 +112,10 @@ def explicit_method() -> MachineCode:
         work.step = code.maximum(
             step * code.minimum(factor, _GROW), code.select(lands, work.step, 0)
         )
+        with code.when(share <= 1):
+            code.give(Status.AT_SWITCH)
+        with code.when(work.closing > 0):
+            work.step, work.closing = _CLOSING * step + work.precision, 0
 
         stiff = step * rate_change > _STIFF_PRODUCT * state_change
         work.stiff_steps = code.maximum(work.stiff_steps + code.select(stiff, 1, -1), 0)

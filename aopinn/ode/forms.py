@@ -13,17 +13,22 @@ class Positive(sympy.Function):
         return sympy.S.One
 
 
+def with_formula_inputs(model: Model, expr: sympy.Expr) -> sympy.Expr:
+    return expr.xreplace(
+        {sympy.Symbol(n): u.expr for n, u in model.inputs.items() if u.expr is not None}
+    )
+
+
 def numeric_form(model: Model, expr: sympy.Expr) -> sympy.Expr:
     """`expr` with known parameters and inputs put in, and roots and logarithms guarded.
 
     The symbol of a varying parameter then stands for its level, which its `Link` maps to it.
     """
-    inputs = {sympy.Symbol(name): u.expr for name, u in model.inputs.items() if u.expr is not None}
     links = {
         sympy.Symbol(name): Link.onto(model.unknown[name].bounds).expression(sympy.Symbol(name))
         for name in model.varying
     }
-    expr = model.with_known_floats(expr.xreplace(inputs | links))
+    expr = model.with_known_floats(with_formula_inputs(model, expr).xreplace(links))
     expr = expr.replace(
         lambda e: e.is_Pow and not e.exp.is_Integer and not e.base.is_number,
         lambda e: Positive(e.base) ** e.exp,

@@ -74,7 +74,9 @@ def _factorise(module: Any) -> Routine:
     with code.loop(n * n) as i:
         matrix[i] = 0.0
     with code.loop(work.state_entries) as e:
-        matrix[work.entry_rows[e] * n + work.entry_columns[e]] = -c * work.rates[n + e]
+        matrix[work.entry_rows[e] * n + work.entry_columns[e]] = (
+            -c * work.rates[n + work.guards + e]
+        )
     with code.loop(n) as i:
         matrix[i * n + i] += 1.0
     with code.loop(n) as k:
@@ -177,6 +179,7 @@ def implicit_method() -> MachineCode:
 
     with code.when(work.fresh > 0):
         code.run(derivative, work.elapsed, work.solution, correction)
+        code.remember_guards()
         with code.loop(_DIFFERENCES * work.vectors) as j:
             code.scratch(0)[j] = 0.0
         with code.loop(work.vectors) as j:
@@ -185,7 +188,7 @@ def implicit_method() -> MachineCode:
         work.fresh, work.order, work.equal_steps, work.factored_step = 0, 1, 0, 0.0
     with code.repeat(lambda: work.evaluations < work.pause_at) as again:
         code.give_up_if_stuck()
-        lands = work.elapsed + 1.01 * work.step >= length
+        lands = code.lands()
         with code.when(lands):
             code.run(change_step, (length - work.elapsed) / work.step)
         end = code.select(lands, length, work.elapsed + work.step)
@@ -201,6 +204,17 @@ def implicit_method() -> MachineCode:
         with code.when(~(same >= 1)):
             code.run(change_step, code.maximum(_SAFETY * same, _SHRINK))
             again()
+        with code.when(work.guards > 0):
+            code.run(
+                derivative, end, code.scratch(_DIFFERENCES + 1), code.scratch(_DIFFERENCES + 3)
+            )
+        share = code.share_until_switch()
+        with code.when((1.0 - share) * work.step > work.precision):
+            work.closing = 1
+            code.run(change_step, share + work.precision / 2 / work.step)
+            again()
+        code.remember_guards()
+        work.closing = 0
 
         with code.loop(work.vectors) as j:
             code.scratch(order + 2)[j] = correction[j] - code.scratch(order + 1)[j]
@@ -214,6 +228,8 @@ def implicit_method() -> MachineCode:
             result = code.take_output()
             with code.loop(work.vectors) as j:
                 result[j] = sum(weights[i] * code.scratch(i)[j] for i in _ORDERS)
+        with code.when(share <= 1):
+            code.give(Status.AT_SWITCH)
         with code.when(lands):
             work.fresh = 1
             code.give(Status.AT_BREAK)

@@ -25,6 +25,8 @@ class Status(IntEnum):
     STIFF = 2
     AT_BREAK = 3
     STEP_TOO_SMALL = 4
+    AT_EVENT = 5
+    AT_SWITCH = 6
 
 
 _SIZES = (
@@ -38,7 +40,7 @@ _SIZES = (
     "level_entries",  # and those in the varying parameters
     "first_signal",  # among the model's arguments. Signals are varying parameters and inputs
     "signals",
-    "segments",
+    "guards",
     "outputs",
 )
 _TABLES = (
@@ -53,8 +55,9 @@ _ARRAYS = (
     "splines",  # (segment, spline, power)
     "times",
     "results",  # (time, row, column)
-    "point",  # the model's arguments
-    "rates",  # the rates, and then their partial derivatives
+    "point",  # the model's arguments, and then the sign that each guard is held to
+    "rates",  # the rates, the guards, and then the partial derivatives of the rates
+    "clearances",  # each guard times its sign, at the beginning of the step
     "relative",  # tolerances, shaped like the solution
     "absolute",
     "weights",  # the inverse of the error allowed in this step
@@ -72,8 +75,11 @@ _COUNTERS = (
     "order",
     "equal_steps",
     "factorisations",
+    "event_segment",  # the next one that begins with an event
+    "guard",  # the first to change its sign in this step
+    "closing",  # whether this step was cut short to end at a switch
 )
-_PROGRESS = ("elapsed", "step", "factored_step", "contraction")
+_PROGRESS = ("elapsed", "step", "factored_step", "contraction", "precision")
 
 
 class Workspace(ctypes.Structure):
@@ -126,6 +132,31 @@ class Routine(Code):
             allowed = work.absolute.vectors[j] + work.relative.vectors[j] * size
             work.weights.vectors[j] = 1.0 / allowed
 
+    def _clearance(self, k: Value) -> Value:
+        work = self.work
+        mode = work.point[work.first_signal + work.signals + 1 + k]
+        return mode * work.rates[work.rows + k]
+
+    def remember_guards(self) -> None:
+        """Those of the last evaluation."""
+        with self.loop(self.work.guards) as k:
+            self.work.clearances[k] = self.maximum(self._clearance(k), 0.0)
+
+    def share_until_switch(self) -> Value:
+        """Of the step that ended at the last evaluation, by a secant. Above 1 if it has none."""
+        work, least = self.work, self.variable(2.0)
+        with self.loop(work.guards) as k:
+            before, after = work.clearances[k], self._clearance(k)
+            with self.when((after < 0) & (before / (before - after) < least.value)):
+                least.value, work.guard = before / (before - after), k
+        return least.value
+
+    def lands(self) -> Value:
+        """Whether the step reaches the break. It is stretched a little rather than leave a stub."""
+        work = self.work
+        stretch = self.select(work.closing > 0, 1.0, 1.01)
+        return work.elapsed + stretch * work.step >= self.segment_length()
+
     def give_up_if_stuck(self) -> None:
         work = self.work
         least = _SMALLEST_STEP * work.elapsed + _SMALLEST_FIRST_STEP * self.segment_length()
@@ -171,7 +202,7 @@ def _derivative(module: Any) -> Routine:
         signals[k] = _cubic(work.cubics + (segment * work.signals + k) * CUBIC, elapsed)
     signals[work.signals] = work.breaks[segment] + elapsed
     code.call_address(work.model, work.point, code.constant(1, WHOLE), work.rates)
-    partials = work.rates + work.rows
+    partials = work.rates + work.rows + work.guards
     with code.loop(work.vectors) as j:
         rate.vectors[j] = 0.0
     with code.loop(work.state_entries) as e:

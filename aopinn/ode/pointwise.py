@@ -1,15 +1,16 @@
-"""Expressions and their partial derivatives as machine code, by forward differentiation."""
+"""Expressions and their part derivatives as machine code, by forward differentiation."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 import sympy
 
 from aopinn.arrays import Array
+from aopinn.model.conditions import If
 from aopinn.model.definition import Model
 from aopinn.ode.forms import Positive, arguments, numeric_form
 from aopinn.ode.jit import ADDRESS, WHOLE, Code, MachineCode, Memory, Value, new_module
@@ -22,26 +23,26 @@ _LARGEST_OVERSHOOT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class _Dual:
-    """A value, and the partial derivatives that are not zero, by the index of the argument."""
+    """A value, and the part derivatives that are not zero, by the index of the argument."""
 
     value: Value
     partials: dict[int, Value]
 
     def chained(self, value: Value, derivative: Callable[[], Value]) -> "_Dual":
         factor = derivative() if self.partials else value
-        return _Dual(value, {k: factor * partial for k, partial in self.partials.items()})
+        return _Dual(value, {k: factor * part for k, part in self.partials.items()})
 
     def __add__(self, other: "_Dual") -> "_Dual":
         return _Dual(self.value + other.value, _summed(self.partials, other.partials))
 
     def __mul__(self, other: "_Dual") -> "_Dual":
-        left = {k: partial * other.value for k, partial in self.partials.items()}
-        right = {k: partial * self.value for k, partial in other.partials.items()}
+        left = {k: part * other.value for k, part in self.partials.items()}
+        right = {k: part * self.value for k, part in other.partials.items()}
         return _Dual(self.value * other.value, _summed(left, right))
 
 
 def _summed(a: dict[int, Value], b: dict[int, Value]) -> dict[int, Value]:
-    return a | {k: a[k] + partial if k in a else partial for k, partial in b.items()}
+    return a | {k: a[k] + part if k in a else part for k, part in b.items()}
 
 
 class _Translator:
@@ -76,6 +77,12 @@ class _Translator:
             return reduce(_Dual.__add__ if expr.is_Add else _Dual.__mul__, map(self, expr.args))
         if expr.is_Pow:
             return self._power(self(expr.base), expr.exp)
+        if isinstance(expr, If):
+            guard, a, b = map(self, expr.args)
+            choose = partial(code.select, guard.value > 0)
+            changing = a.partials | b.partials
+            partials = {k: choose(a.partials.get(k, 0.0), b.partials.get(k, 0.0)) for k in changing}
+            return _Dual(choose(a.value, b.value), partials)
         return self._function(expr.func, self(expr.args[0]))
 
     def _power(self, base: _Dual, exponent: sympy.Expr) -> _Dual:
@@ -123,6 +130,7 @@ class Function:
 
     The machine code takes points (point, symbol), their count, and a place for the results: at each
     point the values, and then one derivative for each of `entries` (expression, symbol).
+    Only the first forms get entries, if `differentiated` counts them.
     """
 
     def __init__(
@@ -133,26 +141,38 @@ class Function:
         *,
         optimise: bool = False,
         overshoot: float = _LARGEST_OVERSHOOT,
+        differentiated: int | None = None,
     ) -> None:
         code = Code(new_module(), "evaluate", [ADDRESS, WHOLE, ADDRESS])
         points, count, results = code.arguments
         with code.loop(count) as index:
             translate = _Translator(code, points + index * len(symbols), symbols, varied, overshoot)
             duals = [translate(sympy.S.One * form) for form in forms]
-            entries = sorted((k, row) for row, dual in enumerate(duals) for k in dual.partials)
+            entries = sorted(
+                (k, row) for row, dual in enumerate(duals[:differentiated]) for k in dual.partials
+            )
             self.size = len(forms) + len(entries)
             results += index * self.size
             for row, dual in enumerate(duals):
                 results[row] = dual.value
             for place, (k, row) in enumerate(entries, len(forms)):
                 # Where exp overflows below a line, a derivative that is zero comes out as 0*inf.
-                partial = duals[row].partials[k]
-                results[place] = code.select(partial.equals(partial), partial, 0.0)
+                part = duals[row].partials[k]
+                results[place] = code.select(part.equals(part), part, 0.0)
         code.give()
-        self.machine_code = MachineCode(code, optimise=optimise)
+        self._code, self._optimise = code, optimise
         self.entries = np.array(entries, np.int64).reshape(-1, 2)[:, ::-1]
         self._width, self._shape = len(symbols), (len(forms), len(varied))
         self._places = self.entries[:, 0] * len(varied) + self.entries[:, 1] - varied.start
+
+    def __len__(self) -> int:
+        return self._shape[0]
+
+    @cached_property
+    def machine_code(self) -> MachineCode:
+        code = self._code
+        del self._code
+        return MachineCode(code, optimise=self._optimise)
 
     def _results(self, points: Array) -> Array:
         points = np.ascontiguousarray(points, float)
@@ -160,7 +180,8 @@ class Function:
             raise ValueError(f"points of shape {points.shape} do not have {self._width} symbols")
         results = np.empty((*points.shape[:-1], self.size))
         count = math.prod(points.shape[:-1])
-        self.machine_code.call(points.ctypes.data, count, results.ctypes.data)
+        if self.size:
+            self.machine_code.call(points.ctypes.data, count, results.ctypes.data)
         return results
 
     def values(self, points: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import sympy
 
 from aopinn.arrays import Array
+from aopinn.model.conditions import If
 from aopinn.model.definition import TIME
 from aopinn.ode.pointwise import Function
 
@@ -29,16 +30,25 @@ def _magnified(expr: sympy.Expr, inside: bool) -> Iterator[sympy.Expr]:
     if isinstance(expr, sympy.exp | sympy.tanh):
         # The flanks, for a pulse that is zero in the middle.
         yield from (expr.args[0] - 1, expr.args[0] + 1)
-    gentle = expr.is_Add or expr.is_Mul or isinstance(expr, sympy.sin | sympy.cos)
-    for part in expr.args:
+    gentle = expr.is_Add or expr.is_Mul or isinstance(expr, sympy.sin | sympy.cos | If)
+    for part in expr.args[isinstance(expr, If) :]:
         yield from _magnified(part, inside or not gentle)
 
 
 class PulseFinder:
-    """For the parts of `rates` that depend on time and on `constants` alone."""
+    """For the parts of `rates` and `guards` that depend on time and on `constants` alone."""
 
-    def __init__(self, rates: Sequence[sympy.Expr], constants: Sequence[sympy.Symbol]) -> None:
+    def __init__(
+        self,
+        rates: Sequence[sympy.Expr],
+        guards: Sequence[sympy.Expr],
+        constants: Sequence[sympy.Symbol],
+        unknown: Sequence[sympy.Symbol],
+    ) -> None:
         found = dict.fromkeys(part for rate in rates for part in _magnified(rate, False))
+        # The solver sees a guard change its sign, but not change it twice in one step.
+        curved = (guard for guard in guards if guard.diff(TIME).has(TIME))
+        found |= dict.fromkeys(part for guard in curved for part in _magnified(guard, True))
         parts = [p for p in found if p.free_symbols <= {*constants, TIME} and p != TIME]
         waves = (part for part in parts if isinstance(part, sympy.sin | sympy.cos))
         angles = list(dict.fromkeys(wave.args[0] for wave in waves))
@@ -46,7 +56,7 @@ class PulseFinder:
         self._angles, in_time = len(angles), range(len(constants), len(constants) + 1)
         self._parts = Function([*constants, TIME], parts, in_time) if parts else None
         # Whether the times depend on the unknowns.
-        self.moving = any(part.free_symbols - {TIME} for part in parts)
+        self.moving = any(part.has(*unknown) for part in parts)
 
     def __call__(self, constants: Array, start: float, end: float) -> Array:
         if (parts := self._parts) is None or end <= start:

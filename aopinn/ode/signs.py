@@ -1,6 +1,7 @@
 """Which states the equations keep non-negative."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
@@ -11,6 +12,23 @@ from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.forms import column_inputs
 
 _SAMPLES = 400
+
+
+@dataclass(frozen=True)
+class Signs:
+    """The states that the equations keep from being negative, and those that bounds do as well."""
+
+    proved: set[str]
+    nonnegative: set[str]
+
+    @classmethod
+    def of(cls, compiled: CompiledModel, span: Bounds, signed_inputs: Collection[str]) -> "Signs":
+        proved = nonnegative_states(compiled, span, signed_inputs)
+        bounded = [state for state, (low, _) in compiled.model.initial_bounds.items() if low >= 0]
+        return cls(
+            proved,
+            nonnegative_states(compiled, span, signed_inputs, bounded) if bounded else proved,
+        )
 
 
 def known_start(model: Model, state: str) -> float | None:

@@ -2,22 +2,22 @@
 
 import ctypes
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from aopinn.arrays import Array
-from aopinn.data.experiment import Experiment, Series
+from aopinn.data.experiment import Experiment
 from aopinn.errors import IntegrationError
-from aopinn.model.definition import Model
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.explicit import SCRATCH, explicit_method
 from aopinn.ode.forms import column_inputs
 from aopinn.ode.implicit import implicit_method
 from aopinn.ode.jit import LANES
+from aopinn.ode.jumps import Instant
 from aopinn.ode.kernel import CUBIC, Status, Workspace
+from aopinn.ode.schedule import Schedule
+from aopinn.ode.steady import settle
 from aopinn.ode.trajectory import Linearised, Trajectory
 from aopinn.ode.varying import Spline
 
@@ -33,6 +33,8 @@ _EVALUATIONS_PER_BREAK = 300
 _WORK_BETWEEN_PAUSES = 20_000_000
 _WORK_OF_A_CALL = 300_000
 _LARGEST_STATE = 1e100
+# A switch is located to this share of the span. It costs as much as this many evaluations.
+_SWITCH_PRECISION, _EVALUATIONS_PER_SWITCH = 1e-12, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,8 @@ class Solver:
     ) -> None:
         model = compiled.model
         self._compiled, self._accuracy, self._spline = compiled, accuracy, spline
-        self._start, self._end = experiment.start, max(float(times[-1]), experiment.start)
+        self._schedule = Schedule(compiled, experiment, times, spline)
+        self._start, self._end = self._schedule.start, self._schedule.end
         self._states, self._constants = len(model.states), len(model.constants)
         self._varying = len(model.varying)
         self._inputs = [experiment.inputs[name] for name in column_inputs(model)]
@@ -84,7 +87,7 @@ class Solver:
         # Whatever the workspace points at must stay alive.
         self._arrays: dict[str, np.ndarray] = {}
         self._allocate(times)
-        if not compiled.pulses.moving:
+        if not self._schedule.moving:
             self._lay_breaks(np.zeros(self._constants))
         # Of the right-hand side, in the last solution.
         self.evaluations = 0
@@ -95,12 +98,14 @@ class Solver:
             setattr(self._work, name, array.ctypes.data)
 
     def _allocate(self, times: Array) -> None:
-        work, rates, states = self._work, self._compiled.rates, self._states
+        work, rates, states = self._work, self._compiled.between_switches, self._states
         work.states, work.rows = states, states + len(self._compiled.integrated)
         work.columns = LANES * math.ceil((1 + self._derivatives) / LANES)
         work.vectors = work.rows * work.columns // LANES
         work.model, work.outputs = rates.machine_code.address, len(times)
         work.first_signal = states + self._constants
+        work.guards = len(self._compiled.guards)
+        work.precision = max(_SWITCH_PRECISION * (self._end - self._start), 8 * math.ulp(self._end))
         work.signals = self._varying + len(self._inputs)
         rows, symbols = rates.entries.T
         ends = np.searchsorted(symbols, [states, work.first_signal, self._points.shape[1]])
@@ -120,7 +125,8 @@ class Solver:
             entry_columns=columns[symbols].astype(np.int64),
             pivots=np.zeros(work.rows, np.int64),
             times=np.append(times, np.inf),
-            point=np.zeros(self._points.shape[1]),
+            point=np.zeros(self._points.shape[1] + work.guards),
+            clearances=np.zeros(work.guards),
             rates=np.zeros(rates.size),
             relative=relative,
             absolute=absolute,
@@ -133,28 +139,22 @@ class Solver:
 
     def _lay_breaks(self, constants: Array) -> None:
         """Between two breaks each input is a line, and each varying parameter a cubic."""
-        inner = [self._compiled.pulses(constants, self._start, self._end)]
-        inner += [_corners(series) for series in self._inputs]
-        inner += [self._spline.knots] if self._spline else []
-        every = np.unique(np.concatenate(inner))
-        inside = every[(self._start < every) & (every < self._end)]
-        breaks = np.concatenate([[self._start], inside, [self._end]])
-        self._work.segments = len(breaks) - 1
-        cubics = np.zeros((len(breaks) - 1, self._work.signals, CUBIC))
+        breaks, self._events = self._schedule(constants)
+        cubics = np.zeros((len(breaks), self._work.signals, CUBIC))
         for k, series in enumerate(self._inputs, self._varying):
-            values = np.interp(breaks, series.times, series.values)
-            cubics[:, k, 0] = values[:-1]
-            cubics[:, k, 1] = np.diff(values) / np.maximum(np.diff(breaks), 1e-300)
-        self._attach(breaks=breaks, cubics=cubics)
+            cubics[:, k, 0] = np.interp(breaks, series.times, series.values)
+            cubics[:-1, k, 1] = np.diff(cubics[:, k, 0]) / np.diff(breaks)
+        # A last segment begins at the end, for the events and the rows there.
+        self._attach(breaks=np.append(breaks, np.inf), cubics=cubics)
         if self._spline:
-            first, splines = self._spline.pieces(breaks[:-1])
+            first, splines = self._spline.pieces(breaks)
             self._attach(first_spline=first.astype(np.int64), splines=splines)
 
     def solve(self, unknowns: Array) -> Trajectory:
         """Raises IntegrationError, which names the cause."""
         work, arrays, states = self._work, self._arrays, self._states
         constants = unknowns[: self._constants]
-        if self._compiled.pulses.moving:
+        if self._schedule.moving:
             self._lay_breaks(constants)
         points = self._points.copy()
         points[:, states : work.first_signal] = constants
@@ -180,89 +180,106 @@ class Solver:
             Linearised(levels, self._level_jacobian),
         )
 
-    def _begin(self, unknowns: Array) -> None:
-        work, arrays, places = self._work, self._arrays, self._places
-        point, solution = arrays["point"], arrays["solution"]
-        point[places], point[-1] = unknowns[: len(places)], self._start
-        values, gradients = self._compiled.initial(point[None])
-        solution.fill(0.0)
-        solution[: self._states, 0] = values[0]
+    def _instant(self) -> Instant:
+        work, arrays, states = self._work, self._arrays, self._states
+        count, first = self._points.shape[1], work.first_signal
+        point, solution = (
+            arrays["point"][:count].copy(),
+            arrays["solution"][:, : 1 + self._derivatives],
+        )
+        powers, cubics = work.elapsed ** np.arange(CUBIC), arrays["cubics"][work.segment]
+        point[:states], point[first:-1] = solution[:states, 0], cubics @ powers
+        point[-1] = arrays["breaks"][work.segment] + work.elapsed
+        velocity, jacobian = np.zeros(count), np.zeros((count, self._derivatives))
+        velocity[first:-1], velocity[-1] = cubics[:, 1:] @ (powers[:-1] * [1, 2, 3]), 1.0
+        jacobian[:states] = solution[:states, 1:]
         if self._derivatives:
-            solution[: self._states, 1 : 1 + len(places)] = gradients[0][:, places]
+            jacobian[states:first, : self._constants] = np.eye(self._constants)
+        if self._derivatives and self._spline:
+            levels = np.kron(np.eye(self._varying), self._spline.design(point[-1:]))
+            jacobian[first : first + self._varying, len(self._places) :] = levels
+        return Instant(self._compiled, point, jacobian, velocity, solution, arrays["point"][count:])
+
+    def _begin(self, unknowns: Array) -> None:
+        work, arrays, places, states = self._work, self._arrays, self._places, self._states
+        work.segment = work.output = work.evaluations = work.stiff_steps = 0
+        work.elapsed = 0.0
+        self._restart()
+        point, solution = arrays["point"][: self._points.shape[1]], arrays["solution"]
+        point[places], point[-1] = unknowns[: len(places)], self._start
+        point[work.first_signal : -1] = arrays["cubics"][0, :, 0]
+        solution.fill(0.0)
+        if self._compiled.model.steady:
+            jacobian = self._instant().jacobian
+            jacobian[places[: self._derivatives], np.arange(len(places))[: self._derivatives]] = 1.0
+            settle(self._compiled, point, jacobian)
+        (values,), (gradients,) = self._compiled.initial(point[None])
+        solution[:states, 0] = values
+        if self._derivatives:
+            if self._compiled.model.steady:
+                solution[:states, 1 : 1 + self._derivatives] = (
+                    gradients @ jacobian[: gradients.shape[1]]
+                )
+            else:
+                solution[:states, 1 : 1 + len(places)] = gradients[:, places]
             changes = np.abs(unknowns) + 1e-30
             changes[len(places) :] = 1.0
             allowed = _SENSITIVITY_TOLERANCE * self._sizes / changes
             arrays["absolute"][:, 1 : 1 + self._derivatives] = allowed
         if not math.isfinite(solution.sum()):
             raise IntegrationError("an initial value is not finite")
-        work.segment = work.output = work.evaluations = work.stiff_steps = 0
-        work.elapsed, work.step, work.fresh = 0.0, _FIRST_STEP * (self._end - self._start), 1
+        if work.guards:
+            self._instant().choose_modes()
+
+    def _restart(self) -> None:
+        work = self._work
+        work.step, work.fresh, work.closing = _FIRST_STEP * (self._end - self._start), 1, 0
 
     def _integrate(self) -> None:
-        work, method, status = self._work, explicit_method(), int(Status.PAUSED)
-        limit = self._accuracy.most_evaluations + _EVALUATIONS_PER_BREAK * work.segments
+        work, method, status = self._work, explicit_method(), int(Status.AT_EVENT)
+        limit = self._accuracy.most_evaluations + _EVALUATIONS_PER_BREAK * len(
+            self._arrays["breaks"]
+        )
         stride = 1 + _WORK_BETWEEN_PAUSES // self._work_of_an_evaluation
+        events, jumps, switches = self._events[::-1], len(self._events), 0
         while status not in (Status.FINISHED, Status.STEP_TOO_SMALL) and work.evaluations < limit:
+            if status == Status.AT_SWITCH:
+                self._instant().switch(work.guard)
+                self._restart()
+                work.evaluations, switches = (
+                    work.evaluations + _EVALUATIONS_PER_SWITCH,
+                    switches + 1,
+                )
+            while status == Status.AT_EVENT and events and events[-1].segment == work.segment:
+                event, delay = events.pop(), np.zeros(self._derivatives)
+                delay[: self._constants] = event.delay[: self._derivatives]
+                self._instant().event(event.event, event.amount, delay)
+                self._restart()
+            work.event_segment = events[-1].segment if events else -1
             work.pause_at = min(work.evaluations + stride, limit)
             status = method.call(ctypes.addressof(work))
             if status != Status.PAUSED:
                 method = implicit_method() if status == Status.STIFF else explicit_method()
         self.evaluations = work.evaluations
-        self._compiled.work += _WORK_OF_A_CALL + work.evaluations * self._work_of_an_evaluation
+        calls = 1 + (jumps + switches) / 3
+        self._compiled.work += int(
+            _WORK_OF_A_CALL * calls + work.evaluations * self._work_of_an_evaluation
+        )
         if status == Status.STEP_TOO_SMALL:
             raise IntegrationError(self._obstacle())
+        if status != Status.FINISHED and 2 * switches * _EVALUATIONS_PER_SWITCH > limit:
+            raise IntegrationError("a condition switches back and forth without end")
         if status != Status.FINISHED:
             raise IntegrationError("the solution changes too fast to follow")
 
     def _obstacle(self) -> str:
         """Why no step can be taken from where the solution stands."""
-        arrays, rows = self._arrays, self._work.rows
-        if np.abs(arrays["solution"][:, 0]).max() < math.sqrt(_LARGEST_STATE):
-            point = arrays["point"].copy()
-            point[: self._states] = arrays["solution"][: self._states, 0]
-            point[-1] = arrays["breaks"][self._work.segment] + self._work.elapsed
-            here = self._compiled.rates(point[None])[0]
-            ahead = np.isnan(arrays["rates"][:rows]).any()
-            if np.isinf(here).any() or (np.isnan(here).any() and not self._compiled.has_roots):
+        compiled, point = self._compiled, self._instant().point
+        if np.abs(point[: self._states]).max() < math.sqrt(_LARGEST_STATE):
+            here = compiled.rates.values(point)
+            ahead = np.isnan(self._arrays["rates"][: self._work.rows]).any()
+            if np.isinf(here).any() or (np.isnan(here).any() and not compiled.has_roots):
                 return "the equations divide by zero"
-            if (ahead or np.isnan(here).any()) and self._compiled.has_roots:
+            if (ahead or np.isnan(here).any()) and compiled.has_roots:
                 return "a root or logarithm meets a negative number"
         return "the solution grows without bound, or jumps"
-
-
-def _corners(series: Series) -> Array:
-    """The rows at which an input, joined by straight lines, changes its slope."""
-    slopes = np.concatenate([[0.0], np.diff(series.values) / np.diff(series.times), [0.0]])
-    return series.times[np.diff(slopes) != 0]
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """States, the value of each output's `expr`, and its integral where the output is one."""
-
-    states: dict[str, Array]
-    outputs: dict[str, Array]
-    totals: dict[str, Array]
-
-
-def solve(
-    model: Model,
-    times: ArrayLike,
-    *,
-    start: float,
-    parameters: Mapping[str, float] | None = None,
-    initial: Mapping[str, float] | None = None,
-    inputs: Mapping[str, Series] | None = None,
-) -> Solution:
-    """Integrate accurately, given a value for each unknown parameter and free initial value."""
-    values = [(parameters or {})[name] for name in model.constants]
-    values += [(initial or {})[name] for name in model.free_initial]
-    compiled, experiment = CompiledModel(model), Experiment(start, inputs=inputs or {})
-    accuracy = Accuracy(np.full(len(model.states), 1e-3), 1e-12, 30_000_000)
-    solver = Solver(compiled, experiment, np.asarray(times, float), accuracy, sensitivities=False)
-    path = solver.solve(np.array(values, float))
-    return Solution(
-        dict(zip(model.states, path.states.values.T, strict=True)),
-        dict(zip(model.outputs, path.evaluate(compiled.outputs).values.T, strict=True)),
-        dict(zip(compiled.integrated, path.totals.values.T, strict=True)),
-    )

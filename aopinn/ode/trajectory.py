@@ -50,6 +50,14 @@ class Trajectory:
                 jacobian += gradients[:, :, -levels:] @ self.levels.jacobian
         return Linearised(values, jacobian)
 
+    def sigmas(self, name: str, times: Array) -> Linearised | None:
+        """Those of an output at some times, if they have a formula."""
+        formulas = list(self.compiled.model.sigma_formulas)
+        if name not in formulas:
+            return None
+        rows = np.searchsorted(self.times, times)
+        return self.evaluate(self.compiled.sigmas)[rows, formulas.index(name)]
+
     def measure(self, rows: dict[str, tuple[Array, Array | None]]) -> dict[str, Linearised]:
         """The means of outputs at their times, or integrated since the second of each pair."""
         compiled, grid, means = self.compiled, self.times, {}

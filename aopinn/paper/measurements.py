@@ -10,8 +10,8 @@ from aopinn.arrays import Array
 from aopinn.model.definition import TIME, Model, split_derivative
 from aopinn.model.noise import Normal
 from aopinn.ode.forms import numeric_form
+from aopinn.ode.known import solve
 from aopinn.ode.pointwise import Pointwise
-from aopinn.ode.solver import solve
 from aopinn.paper.cases import END, Case
 from aopinn.search.smoothing import Samples, smooth
 

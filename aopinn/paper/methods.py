@@ -13,7 +13,7 @@ from aopinn.analysis.analyse import analyse
 from aopinn.api.fit import fit
 from aopinn.arrays import Array
 from aopinn.model.definition import Model
-from aopinn.ode.solver import solve
+from aopinn.ode.known import solve
 from aopinn.paper import measurements
 from aopinn.paper.cases import SEARCH_BOX, Case, Effort
 from aopinn.paper.measurements import Data, Split

@@ -8,6 +8,7 @@ import keras
 import sympy
 import tensorflow as tf
 
+from aopinn.model.conditions import If
 from aopinn.ode.forms import Positive
 
 Tensor = Any
@@ -28,6 +29,7 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "tanh": tf.tanh,
     "Abs": tf.abs,
     "sign": tf.sign,
+    If.__name__: lambda guard, a, b: tf.where(guard > 0, a, b),
     Positive.__name__: lambda x: tf.maximum(x, 1e-30),
 }
 

@@ -7,6 +7,7 @@ import sympy
 
 from aopinn.analysis.result import Analysis, Relation, Verdict
 from aopinn.analysis.sensors import Sensors
+from aopinn.model.text import listing
 from aopinn.report.formulas import as_latex, as_text
 from aopinn.report.text import align
 
@@ -41,6 +42,7 @@ def analysis_dict(analysis: Analysis) -> dict[str, Any]:
         "combinations": [as_text(product) for product in analysis.combinations],
         "fix": {"parameters": list(analysis.fix), "initial": list(analysis.fix_initial)},
         **swaps,
+        "experiments": {name: entries(own) for name, own in analysis.experiments.items()},
         "error_probability": analysis.error_probability,
         "notes": list(analysis.notes),
     }
@@ -97,6 +99,12 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
         ]
         if places:
             yield f"The relation for {relation.state} is singular where {' or '.join(places)}."
+    if saved := [name for name, verdict in analysis.parameters.items() if verdict.with_priors]:
+        yield f"The priors make up for what the data lack of {_and(saved)}."
+    for label in next(iter(analysis.experiments.values()), ()):
+        places = [n for n, own in analysis.experiments.items() if own[label].identifiable is False]
+        if 0 < len(places) < len(analysis.experiments):
+            yield f"{label} is not identifiable in {listing(places)} alone."
     if analysis.combinations:
         yield f"Identifiable combinations: {', '.join(map(as_text, analysis.combinations))}."
     if analysis.fix:

@@ -3,29 +3,41 @@
 import math
 
 import numpy as np
+import sympy
 
 from aopinn.data.clock import Clock
 from aopinn.data.observations import Observations
-from aopinn.model.definition import Model
+from aopinn.model.definition import AMOUNT, Event, Model
 from aopinn.model.text import printable, quote
-from aopinn.report.text import align
+from aopinn.report.text import Rows, align
 
 _ROWS_AT_EACH_END = 5
 
 
 def model_text(model: Model) -> str:
-    unknown = [name + " (varying)" * given.varying for name, given in model.unknown.items()]
+    def unknown(name: str) -> str:
+        given = model.unknown[name]
+        kinds = ["varying"] * given.varying + ["each"] * given.each
+        kinds += ["prior {:g} to {:g}".format(*given.prior)] if given.prior else []
+        return f"{name} ({', '.join(kinds)})" if kinds else name
+
+    read = {
+        name: f"{name} from column {quote(u.column)}"
+        for name, u in model.inputs.items()
+        if u.column
+    }
+    known = [f"{name} = {float(value):.10g}" for name, value in model.known.items()]
     lists = {
         "states": model.states,
-        "unknown": unknown + [f"{state}(0)" for state in model.free_initial],
-        "known": [f"{name} = {float(value):.10g}" for name, value in model.known.items()],
-        "inputs": [
-            f"{name} from column {quote(given.column)}" if given.column else f"{name}(t)"
-            for name, given in model.inputs.items()
-        ],
+        "unknown": [*map(unknown, model.unknown), *(f"{state}(0)" for state in model.free_initial)],
+        "at rest": model.steady,
+        "known": known + [read[name] for name in model.from_columns],
+        "inputs": [read.get(n, f"{n}(t)") for n, u in model.inputs.items() if not u.constant],
         "derived": tuple(model.derived),
+        "experiments": [f"by column {quote(model.experiments)}"] * bool(model.experiments),
     }
     rows = [(label, ", ".join(names)) for label, names in lists.items() if names]
+    rows += [("event", _event(event)) for event in model.events]
     rows += [
         ("output", f"{name}: {y.kind} of {y.expr}, {y.noise} noise, column {quote(y.column)}")
         for name, y in model.outputs.items()
@@ -33,28 +45,91 @@ def model_text(model: Model) -> str:
     return f"{printable(model.source)} is a valid model.\n{align(rows)}"
 
 
-def data_text(data: Observations) -> str:
-    clock, count = Clock(data.origin, data.unit), len(data.times)
-    span = f"from {clock.phrase(data.times[0])} to {clock.phrase(data.times[-1])}"
-    unit = f" t is in {data.unit}s." if data.origin else ""
-    totals: list[tuple[str, ...]] = [("output", "values", "missing", "least", "greatest", "sum")]
-    for name, column in data.columns.items():
-        values = column[~np.isnan(column)]
-        figures = len(values), count - len(values), values.min(), values.max(), values.sum()
-        totals.append((name, *map(_cell, figures)))
-    rows = [["t", *["date"] * bool(data.origin), *data.columns]]
-    for k in range(count):
-        if min(k, count - 1 - k) < _ROWS_AT_EACH_END or count <= 3 * _ROWS_AT_EACH_END:
-            date = [clock.label(data.times[k])] if data.origin else []
-            rows.append(
-                [_cell(data.times[k]), *date, *(_cell(c[k]) for c in data.columns.values())]
-            )
-        elif k == _ROWS_AT_EACH_END:
-            rows.append(["..."] * len(rows[0]))
-    return (
-        f"{printable(data.source)} has {count} rows, {span}.{unit} The model starts at "
-        f"{clock.phrase(data.start)}.\n{align(totals)}\n\n{align(rows)}"
+def _event(event: Event) -> str:
+    plain = {AMOUNT: sympy.Symbol("amount")}
+    sets = ", ".join(f"{state} = {expr.xreplace(plain)}" for state, expr in event.sets.items())
+    times = _few([f"{float(t):.10g}" if t.is_number else str(t) for t in event.times])
+    return f"{sets} at " + (
+        f"each value in column {quote(event.column)}" if event.column else times
     )
+
+
+def _few(words: list[str]) -> str:
+    more = len(words) - _ROWS_AT_EACH_END
+    return ", ".join(words[:_ROWS_AT_EACH_END]) + f" and {more} more" * (more > 0)
+
+
+def data_text(model: Model, data: Observations) -> str:
+    clock, times = (
+        Clock(data.origin, data.unit),
+        np.concatenate([part.times for part in data.listings]),
+    )
+    span = f"from {clock.phrase(times.min())} to {clock.phrase(times.max())}"
+    unit = f" t is in {data.unit}s." if data.origin else ""
+    start = f"The model starts at {clock.phrase(data.start)}."
+    start = f"They are of {len(data.experiments)} experiments." if model.experiments else start
+    tables = [_totals(data), _designs(model, data, clock), _rows(model, data, clock)]
+    opening = f"{printable(data.source)} has {len(times)} rows, {span}.{unit} {start}\n"
+    return opening + "\n\n".join(align(_shortened(table)) for table in tables if table)
+
+
+def _shortened(rows: Rows) -> Rows:
+    if len(rows) <= 1 + 3 * _ROWS_AT_EACH_END or rows[0][0] == "output":
+        return rows
+    return [*rows[: 1 + _ROWS_AT_EACH_END], ("...",) * len(rows[0]), *rows[-_ROWS_AT_EACH_END:]]
+
+
+def _totals(data: Observations) -> Rows:
+    limits = any(sides.any() for part in data.listings for sides in part.censoring.values())
+    rows: Rows = [
+        ("output", "values", *["censored"] * limits, "missing", "least", "greatest", "sum")
+    ]
+    for name in data.listings[0].columns:
+        column = np.concatenate([part.columns[name] for part in data.listings])
+        censored = sum(int(np.count_nonzero(part.censoring[name])) for part in data.listings)
+        values = column[~np.isnan(column)]
+        counts = len(values), *[censored] * limits, len(column) - len(values)
+        rows.append((name, *map(_cell, (*counts, values.min(), values.max(), values.sum()))))
+    return rows
+
+
+def _designs(model: Model, data: Observations, clock: Clock) -> Rows:
+    """What was done in each experiment."""
+    if not (model.experiments or model.events or model.from_columns):
+        return []
+    label, events = [printable(model.experiments)] if model.experiments else [], bool(model.events)
+    rows: Rows = [(*label, "rows", "start", *model.from_columns, *["events"] * events)]
+    for experiment, part in zip(data.experiments, data.listings, strict=True):
+        amounts = {
+            (t, k): x
+            for k, s in experiment.amounts.items()
+            for t, x in zip(s.times, s.values, strict=True)
+        }
+        moments = [
+            (f"{_cell(amounts[one])} at " if one in amounts else "") + clock.label(one[0])
+            for one in experiment.event_times(model)
+        ]
+        name, known = [printable(experiment.name)] * len(label), experiment.known(model).values()
+        begin = str(len(part.times)), clock.label(experiment.start)
+        rows.append((*name, *begin, *map(_cell, known), *[_few(moments) or "-"] * events))
+    return rows
+
+
+def _rows(model: Model, data: Observations, clock: Clock) -> Rows:
+    label = [printable(model.experiments)] if model.experiments else []
+    rows: Rows = [(*label, "t", *["date"] * bool(data.origin), *data.listings[0].columns)]
+    for experiment, part in zip(data.experiments, data.listings, strict=True):
+        ends = 2 * _ROWS_AT_EACH_END
+        for k in (k for k in range(len(part.times)) if min(k, len(part.times) - 1 - k) < ends):
+            date = [clock.label(part.times[k])] if data.origin else []
+            cells = (
+                {-1: "<", 0: "", 1: ">"}[part.censoring[y][k]] + _cell(c[k])
+                for y, c in part.columns.items()
+            )
+            rows.append(
+                (*[printable(experiment.name)] * len(label), _cell(part.times[k]), *date, *cells)
+            )
+    return rows
 
 
 def _cell(value: float) -> str:

@@ -9,19 +9,23 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from aopinn.inference.result import Estimate
 from aopinn.report.figures import finish
 from aopinn.report.panels import BLUE, GREY, INK, ORANGE, Panel, floats, positions
-from aopinn.report.record import Record, scalars
+from aopinn.report.record import Record, own_scalars, parts
 
 
 def profile_panels(record: Record) -> list[Panel]:
     return [
         partial(_profile, name, found, record.profile_threshold or 3.84)
-        for name, found in scalars(record).items()
+        for name, found in own_scalars(record).items()
         if len(found.profile) > 1
     ]
 
 
 def residual_panels(record: Record) -> list[Panel]:
-    return [partial(_residuals, record, name) for name in record.outputs]
+    return [
+        partial(_residuals, record, name)
+        for name in record.kinds
+        if record.outputs or record.experiments
+    ]
 
 
 def search_panels(record: Record) -> list[Panel]:
@@ -48,12 +52,15 @@ def _profile(name: str, found: Estimate, threshold: float, axes: Axes) -> None:
 
 
 def _residuals(record: Record, name: str, axes: Axes) -> None:
-    output = record.outputs[name]
-    x = positions(record.calendar, output.times)
+    outputs = [part.outputs[name] for part in parts(record).values() if name in part.outputs]
+    x = positions(record.calendar, [time for output in outputs for time in output.times])
+    y = floats([value for output in outputs for value in output.residuals])
+    limits = np.array([side != 0 for o in outputs for side in o.censored or [0] * len(o.times)])
     axes.axhspan(-1.96, 1.96, color=BLUE, alpha=0.08, linewidth=0)
     axes.axhline(0, color=GREY, linewidth=0.8)
-    axes.plot(x, output.residuals, ".", color=INK, rasterized=len(x) > 2000)
-    finish(record, axes, f"{name} ({output.noise} noise)")
+    axes.plot(x[~limits], y[~limits], ".", color=INK, rasterized=len(x) > 2000)
+    axes.plot(x[limits], y[limits], "v", color=GREY, fillstyle="none", ms=4)
+    finish(record, axes, f"{name} ({outputs[0].noise} noise)")
 
 
 def _trials(record: Record, axes: Axes) -> None:
@@ -80,6 +87,7 @@ def _reached(record: Record, axes: Axes) -> None:
             )
     axes.set(title="Where each attempt ended", xlabel="attempt", ylabel="drop in log-likelihood")
     axes.set_yscale("symlog", linthresh=1)
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set_ylim(0, max(10.0, 2 * axes.get_ylim()[1]))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()

@@ -2,11 +2,14 @@
 
 from bisect import bisect
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
 from aopinn.inference.result import Band
+from aopinn.model.noise import NOISE_MODELS
 from aopinn.report.panels import (
     BLUE,
     GREEN,
@@ -20,8 +23,10 @@ from aopinn.report.panels import (
     positions,
     time_axis,
 )
-from aopinn.report.record import Record
+from aopinn.report.record import Record, parts
 from aopinn.report.text import REPRODUCTION_NUMBER
+
+_LOGARITHMIC_RANGE = 15
 
 
 def output_panels(record: Record) -> list[Panel]:
@@ -48,10 +53,41 @@ def _mark_forecast(record: Record, axes: Axes) -> None:
 
 
 def _output(record: Record, name: str, axes: Axes) -> None:
+    draw_output(record, name, axes, needs_logs(record, name))
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderpad=0, columnspacing=1)
+    increments = record.kinds.get(name) == "cumulative"
+    remark = " (share)" if record.outputs[name].trials else " (increments)" * increments
+    finish(record, axes, name + remark)
+
+
+def draw_output(record: Record, name: str, axes: Axes, logarithmic: bool) -> None:
+    """A limit is a triangle that points to where the value lies, and an event a tick below."""
     clock, output = record.calendar, record.outputs[name]
     x = positions(clock, output.times)
     size = 4 if len(x) < 200 else 2
-    axes.plot(x, output.observed, "o", color=INK, ms=size, label="data", rasterized=len(x) > 2000)
+    y, sides = (
+        floats(output.observed) / (output.trials or 1),
+        floats(output.censored or [0] * len(x)),
+    )
+    style: dict[str, Any] = {"color": INK, "rasterized": len(x) > 2000}
+    axes.plot(x[sides == 0], y[sides == 0], "o", ms=size, label="data", **style)
+    for side, marker, label in ((-1, "v", "below limit"), (1, "^", "above limit")):
+        if np.any(rows := sides == side):
+            axes.plot(x[rows], y[rows], marker, label=label, fillstyle="none", ms=6, **style)
+    if record.events:
+        marks = positions(clock, record.events)
+        where = axes.get_xaxis_transform()
+        axes.plot(
+            marks,
+            0 * marks,
+            marker=2,
+            ls="",
+            color=GREEN,
+            ms=9,
+            mew=1.5,
+            transform=where,
+            label="event",
+        )
     if record.curves and name in record.curves.outputs:
         fine, band = record.curves.times, record.curves.outputs[name]
         end = (
@@ -70,9 +106,20 @@ def _output(record: Record, name: str, axes: Axes) -> None:
         ahead, label = positions(clock, record.forecast.times), "forecast (95%)"
         draw_band(axes, ahead, record.forecast.outputs[name], ORANGE, label, marker=".")
     _mark_forecast(record, axes)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderpad=0, columnspacing=1)
-    increments = record.kinds.get(name) == "cumulative"
-    finish(record, axes, f"{name} (increments)" if increments else name)
+    if logarithmic:
+        axes.set_yscale("log")
+        axes.set_ylim(y.min() / 4, max(axes.dataLim.y1, 1.5 * y.max()))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def needs_logs(record: Record, name: str) -> bool:
+    """Errors that are shares of values far apart can only be judged in logs."""
+    own = [part.outputs[name] for part in parts(record).values() if name in part.outputs]
+    values = [value for output in own for value in output.observed]
+    return NOISE_MODELS[own[0].noise].support == "positive" and max(
+        values
+    ) > _LOGARITHMIC_RANGE * min(values)
 
 
 def _varying(record: Record, name: str, axes: Axes) -> None:

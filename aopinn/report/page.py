@@ -2,7 +2,7 @@
 
 import base64
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jinja2
@@ -10,15 +10,39 @@ from matplotlib.figure import Figure
 
 from aopinn.report import text
 from aopinn.report.diagnostics import profile_panels, residual_panels, search_panels
+from aopinn.report.experiments import experiment_panels, overlaid_panels, spread_panels
 from aopinn.report.figures import output_panels, state_panels, varying_panels
-from aopinn.report.panels import MOST_PANELS, grid, render
+from aopinn.report.panels import MOST_PANELS, Panel, grid, render
 from aopinn.report.record import Record
 
+
+def _overview(record: Record) -> Figure:
+    if record.experiments:
+        return grid(_varying(record), experiment_panels(record))
+    return grid(output_panels(record) + varying_panels(record), state_panels(record))
+
+
+def _varying(record: Record) -> list[Panel]:
+    return overlaid_panels(record, "varying") if record.experiments else varying_panels(record)
+
+
+def _output_figures(record: Record) -> Iterator[Figure]:
+    """Every experiment, in as many figures as that takes."""
+    if not record.experiments:
+        yield grid(output_panels(record))
+    panels = experiment_panels(record) if record.experiments else []
+    for first in range(0, len(panels), MOST_PANELS):
+        yield grid([], panels[first : first + MOST_PANELS])
+
+
 FIGURES: dict[str, Callable[[Record], Figure]] = {
-    "overview": lambda r: grid(output_panels(r) + varying_panels(r), state_panels(r)),
-    "outputs": lambda r: grid(output_panels(r)),
-    "varying": lambda r: grid(varying_panels(r)),
-    "states": lambda r: grid([], state_panels(r)),
+    "overview": _overview,
+    "outputs": lambda r: next(_output_figures(r)),
+    "varying": lambda r: grid(_varying(r)),
+    "states": lambda r: grid(
+        [], overlaid_panels(r, "states") if r.experiments else state_panels(r)
+    ),
+    "experiments": lambda r: grid([], spread_panels(r)),
     "profiles": lambda r: grid([], profile_panels(r)),
     "residuals": lambda r: grid(residual_panels(r)),
     "search": lambda r: grid([], search_panels(r)),
@@ -56,6 +80,7 @@ def _context(record: Record) -> dict[str, Any]:
         "title": record.name or record.provenance.model_file,
         "text": text,
         "figure": lambda what: image(FIGURES[what](record)),
+        "output_figures": lambda: map(image, _output_figures(record)),
         "verdicts": VERDICTS,
         "most_panels": MOST_PANELS,
         "command": _command(record),

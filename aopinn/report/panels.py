@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aopinn.arrays import Array
-from aopinn.data.clock import SECONDS, Clock
+from aopinn.data.clock import Clock
 from aopinn.inference.result import Band
+from aopinn.model.calendar import SECONDS
 
 Panel = Callable[[Axes], None]
 

@@ -2,14 +2,18 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from aopinn.inference.result import Estimate, Interval, differing
 from aopinn.model.noise import NOISE_MODELS
-from aopinn.report.record import Reconstruction, Record, scalars
+from aopinn.model.text import printable
+from aopinn.report.record import Reconstruction, Record, own_scalars, parts, scalars
 
 Rows = list[tuple[str, ...]]
 _LONGEST_FORMULA = 120
+_MOST_EXPERIMENTS = 24
+# An interval is the priors' if they give more than this share of its variance.
+_MOSTLY = 0.5
 REPRODUCTION_NUMBER = re.compile(r"R_?(t|e|eff|0|₀|ₜ)")
 
 
@@ -36,25 +40,52 @@ def align(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(lines)
 
 
+def remark(found: Estimate) -> str:
+    if (found.prior_share or 0) > _MOSTLY:
+        return "interval mostly from priors"
+    return "not identifiable" if found.identifiable is False else ""
+
+
+def experiment_rows(record: Record, most: int | None = None) -> Rows:
+    """What each experiment has of its own."""
+
+    def cell(found: Estimate) -> str:
+        lost = found.identifiable is False and found.prior_share is None
+        mark = " (prior)" * ((found.prior_share or 0) > _MOSTLY)
+        spread = remark(found) if lost else interval(found.interval)
+        return f"{number(found.estimate)} ({spread}){mark}"
+
+    own = {name: own_scalars(part) for name, part in record.experiments.items()}
+    if not (labels := next(iter(own.values()), None)):
+        return []
+    rows: Rows = [(printable(name), *map(cell, found.values())) for name, found in own.items()]
+    if most and len(rows) > most:
+        rows[most:] = [(f"{len(rows) - most} more", *["see --out"] * len(labels))]
+    return [(printable(record.experiment_label), *(f"{label} (95%)" for label in labels)), *rows]
+
+
 def estimate_rows(record: Record) -> Rows:
     """Those that are the same in every solution."""
 
     def row(name: str, found: Estimate) -> tuple[str, ...]:
-        remark = "not identifiable" if found.identifiable is False else ""
-        return name, number(found.estimate), interval(found.interval), remark
+        return name, number(found.estimate), interval(found.interval), remark(found)
 
     rows = [row(name, found) for name, found in common(record).items()]
     return [("quantity", "estimate", "95% interval", ""), *rows] if rows else []
 
 
 def common(record: Record) -> dict[str, Estimate]:
-    apart = differing(list(map(scalars, record.solutions))) if record.solutions else []
-    return {name: found for name, found in scalars(record).items() if name not in apart}
+    apart = _apart(record)
+    return {name: found for name, found in own_scalars(record).items() if name not in apart}
+
+
+def _apart(record: Record) -> list[str]:
+    return differing(list(map(scalars, record.solutions))) if record.solutions else []
 
 
 def solution_rows(record: Record) -> Rows:
     """The quantities that differ, a block for each solution."""
-    names = [name for name in scalars(record) if name not in common(record)]
+    names = _apart(record)
     rows: Rows = []
     for k, solution in enumerate(record.solutions if len(record.solutions) > 1 else [], 1):
         found = scalars(solution)
@@ -67,6 +98,22 @@ def solution_rows(record: Record) -> Rows:
     return [headings, *rows] if rows else []
 
 
+def _of_each(rows_of: Callable[[Record], Rows]) -> Callable[[Record], Rows]:
+    """The table of one experiment, for each in turn."""
+
+    def stacked(record: Record) -> Rows:
+        if not record.experiments:
+            return rows_of(record)
+        tables = {name: rows for name, part in parts(record).items() if (rows := rows_of(part))}
+        table: Rows = [(printable(record.experiment_label), *own[0]) for own in tables.values()][:1]
+        for name, own in list(tables.items())[:_MOST_EXPERIMENTS]:
+            table += [("" if k else printable(name), *row) for k, row in enumerate(own[1:])]
+        return table
+
+    return stacked
+
+
+@_of_each
 def varying_rows(record: Record) -> Rows:
     """Each quantity that follows time, at five of the times."""
     last = len(record.times) - 1
@@ -104,6 +151,7 @@ def crossings(record: Record) -> list[str]:
     return sentences
 
 
+@_of_each
 def forecast_rows(record: Record) -> Rows:
     """Each output at the first, middle and last time of the forecast."""
     if record.forecast is None:
@@ -128,10 +176,14 @@ def alternative_rows(record: Record) -> Rows:
 
 def noise_rows(record: Record) -> Rows:
     rows: Rows = [("output", "values", "noise", "scale")]
-    for name, y in record.outputs.items():
-        called = NOISE_MODELS[y.noise].scale_name
-        scale = f"{called} = {number(y.scale)}" if called else ""
-        rows.append((name, str(len(y.times)), y.noise, scale))
+    for name in record.kinds:
+        own = [part.outputs[name] for part in parts(record).values() if name in part.outputs]
+        y, limits = own[0], sum(side != 0 for output in own for side in output.censored)
+        scale = f"{NOISE_MODELS[y.noise].scale_name} = {number(y.scale)}" if y.scale else ""
+        count = f"{sum(len(output.times) for output in own)}" + f" ({limits} censored)" * bool(
+            limits
+        )
+        rows.append((name, count, y.noise, scale))
     return rows
 
 
@@ -164,10 +216,11 @@ def state_rows(record: Record) -> Rows:
 def headline(record: Record) -> str:
     if record.status != "converged":
         return f"The fit failed, and must not be trusted: {record.reason}"
-    values = sum(len(output.times) for output in record.outputs.values())
+    values = sum(len(y.times) for part in parts(record).values() for y in part.outputs.values())
+    study = f" in {len(record.experiments)} experiments" * (len(record.experiments) > 1)
     measures = {"log-likelihood": record.log_likelihood, "AIC": record.aic}
     shown = [f", {name} {value:.2f}" for name, value in measures.items() if value is not None]
-    return f"Converged on {values} values{''.join(shown)}."
+    return f"Converged on {values} values{study}{''.join(shown)}."
 
 
 def search_summary(record: Record) -> str:
@@ -179,7 +232,11 @@ def search_summary(record: Record) -> str:
 
 def fit_text(record: Record) -> str:
     title = f"{record.name}\n" if record.name else ""
-    parts = [title + headline(record), align(estimate_rows(record)), align(solution_rows(record))]
-    parts += [align(varying_rows(record))]
-    parts += ["\n".join(crossings(record)), align(forecast_rows(record)), align(state_rows(record))]
-    return "\n\n".join(filter(None, [*parts, search_summary(record)]))
+    blocks = [title + headline(record), align(estimate_rows(record)), align(solution_rows(record))]
+    blocks += [align(experiment_rows(record, _MOST_EXPERIMENTS)), align(varying_rows(record))]
+    blocks += [
+        "\n".join(crossings(record)),
+        align(forecast_rows(record)),
+        align(state_rows(record)),
+    ]
+    return "\n\n".join(filter(None, [*blocks, search_summary(record)]))

@@ -78,6 +78,11 @@ class Mismatch:
         return np.where(np.isfinite(both), both, _INADMISSIBLE)
 
 
+def credence(mismatch: Mismatch | None, parameters: Array, branch: tuple[int, ...]) -> float:
+    """From 0 to 1. States reconstructed from wrong parameters would only mislead the network."""
+    return 1 / (1 + float(np.mean(mismatch(parameters[None], branch) ** 2))) if mismatch else 1.0
+
+
 def algebraic_estimates(
     mismatch: Mismatch,
     branches: list[tuple[int, ...]],

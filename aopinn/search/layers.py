@@ -7,19 +7,26 @@ import sympy
 
 from aopinn.analysis.result import Relation
 from aopinn.arrays import Array
-from aopinn.model.definition import Model
+from aopinn.model.definition import Model, split_derivative
 from aopinn.pinn.augmentation import Augmentation
 from aopinn.pinn.gauss_newton import GaussNewton
 from aopinn.pinn.graph import Graph
 
 # Of the combinations of real roots, those nearest to the largest ones are tried.
 _MOST_BRANCHES = 4
+# Higher derivatives of smoothed data are noise, and their formulas take seconds to compile.
+_HIGHEST_DERIVATIVE = 5
+
+
+def _order(relation: Relation) -> int:
+    return max((split_derivative(s)[1] for s in relation.polynomial.free_symbols), default=0)
 
 
 class Layers:
     def __init__(self, model: Model, relations: tuple[Relation, ...]) -> None:
         self.optimiser = GaussNewton(model)
-        self.augmentation = layer = Augmentation.of(model, relations)
+        usable = [r for r in relations if _order(r) <= _HIGHEST_DERIVATIVE]
+        self.augmentation = layer = Augmentation.of(model, usable)
         # A last column keeps the count of points known when there are no constants.
         shapes = [[-1, len(layer.signals)], [-1, len(model.constants) + 1], [len(layer.states)]]
         self._graph = Graph(

@@ -54,5 +54,8 @@ class Measurements:
     def misfit(self, means: Mapping[str, Array]) -> float:
         """The data's part of the loss, for a solution with these fitted values."""
         series = self.problem.series
-        fitted = {y: samples_of(replace(series[y], values=means[y])).values for y in series}
+        fitted = {
+            y: samples_of(replace(series[y], values=means[y], trials=None, censoring=None)).values
+            for y in series
+        }
         return float(np.sum((self.raw.weight * (self._levels(fitted) - self.raw.values)) ** 2))

@@ -13,9 +13,10 @@ from aopinn.search.layers import Layers
 from aopinn.search.measured import Measurements
 from aopinn.search.mesh import even_knots
 from aopinn.search.problem import BOX_DECADES, FARTHEST_DECADES, Problem
-from aopinn.search.refinement import Refiner
+from aopinn.search.refinement import Refined, Refiner
 from aopinn.search.result import Trial
 from aopinn.search.shooting import descend
+from aopinn.search.study import Study
 from aopinn.search.tracking import track
 from aopinn.search.trials import Start, Trials
 
@@ -28,13 +29,19 @@ _CEILING = 1.3
 
 
 class NetworkSearch:
-    def __init__(self, layers: Layers, problem: Problem, random: np.random.Generator) -> None:
+    """On one stretch of one experiment. What it finds is then spread over the whole study."""
+
+    def __init__(
+        self, layers: Layers, study: Study, problem: Problem, random: np.random.Generator
+    ) -> None:
+        self._study = study
         self._layers, self._problem, self._random = layers, problem, random
         self._data = Measurements(problem)
         curves = len(problem.model.states) + len(problem.model.varying)
         self._knots = even_knots(problem.span, problem.tau, _FIRST_UNITS // curves)
         self._refine = Refiner(
-            problem.objective, max(3 * len(self._knots), _REFINED_UNITS // curves)
+            study.space.spline(problem.experiment.name),
+            max(3 * len(self._knots), _REFINED_UNITS // curves),
         )
         # Logs suit states that span decades, and can mislead for others, so rounds take turns.
         self._linear_shares = itertools.cycle(
@@ -48,12 +55,17 @@ class NetworkSearch:
         return [trial for search in self._searches.values() for trial in search.history]
 
     @cached_property
-    def _estimates(self) -> list[Array]:
-        problem, model = self._problem, self._problem.model
+    def _mismatch(self) -> Mismatch | None:
+        model = self._problem.model
         if model.varying or not model.constants or not self._layers.augmentation.states:
-            return []
-        mismatch = Mismatch(self._layers, problem)
-        if not mismatch.usable:
+            return None
+        mismatch = Mismatch(self._layers, self._problem)
+        return mismatch if mismatch.usable else None
+
+    @cached_property
+    def _estimates(self) -> list[Array]:
+        problem, model, mismatch = self._problem, self._problem.model, self._mismatch
+        if not mismatch:
             return []
         box, limits = (
             problem.coordinates(model.constants, d) for d in (BOX_DECADES, FARTHEST_DECADES)
@@ -65,7 +77,9 @@ class NetworkSearch:
         linear_share, first = next(self._linear_shares), not self._searches
         if linear_share not in self._searches:
             seed = int(self._random.integers(2**31))
-            search = Trials(self._layers, self._data, linear_share, self._knots, seed)
+            search = Trials(
+                self._layers, self._data, linear_share, self._knots, seed, self._mismatch
+            )
             for position in self._estimates:
                 search.try_at(position, "algebra")
             search.try_at(search.centre, "centre")
@@ -78,8 +92,27 @@ class NetworkSearch:
         """Steps 5 and 6. None if the trial was dropped on the way. Raises IntegrationError."""
         if not (refined := self._refine(start, self._ceiling)):
             return None
-        objective = self._problem.objective
-        point = descend(objective, objective(track(self._problem, refined)), best)
+        objective, problem = self._study.objective, self._problem
+        if len(self._study.problems) > 1 or problem.model.events or problem.model.steady:
+            return descend(objective, objective(self._spread(refined)), best)
+        point = descend(objective, objective(track(objective, refined)), best)
         if best is None or point.cost < best.cost + 1:
             self._ceiling = _CEILING * max(self._data.misfit(point.means), refined.misfit) + 1e-4
         return point
+
+    def _spread(self, refined: Refined) -> Array:
+        """Every experiment gets its parameters, and hidden initial values in proportion."""
+        lead, model = self._problem, self._problem.model
+
+        def own(problem: Problem) -> Array:
+            values = refined.values.copy()
+            for k, state in enumerate(model.free_initial, len(model.constants)):
+                measured = problem is not lead.whole and problem.measuring(state)
+                if measured or not lead.anchored[model.states.index(state)]:
+                    values[k] = problem.initial_guess(state, 0.5)
+                else:
+                    ratio = problem.scales[state] / lead.whole.scales[state]
+                    values[k] = np.clip(values[k] * ratio, *problem.bounds(state))
+            return values
+
+        return self._study.assemble(own)

@@ -28,7 +28,7 @@ def _allowed(space: ParameterSpace, values: Array) -> bool:
 
 def exchanged(space: ParameterSpace, values: Array) -> Iterator[Guess]:
     """Rates in series can often be exchanged, with other parameters making up for it."""
-    pairs = itertools.combinations(space.places("parameter"), 2)
+    pairs = itertools.combinations(space.places("parameter", own=False), 2)
     for i, j in itertools.islice(pairs, _MOST_PAIRS):
         guess, free = values.copy(), np.ones(len(values), bool)
         guess[[i, j]], free[[i, j]] = values[[j, i]], False
@@ -39,10 +39,23 @@ def exchanged(space: ParameterSpace, values: Array) -> Iterator[Guess]:
 
 def mirrored(space: ParameterSpace, values: Array) -> Iterator[Guess]:
     """What may have either sign is often seen only through its square."""
-    for k in range(min(len(space.scalars), _MOST_PAIRS)):
+    for k in space.places(own=False)[:_MOST_PAIRS]:
         chosen = np.arange(len(values)) == k
         if _allowed(space, guess := np.where(chosen, -values, values)):
             yield guess, ~chosen
+
+
+def levelled(space: ParameterSpace, values: Array) -> Iterator[Guess]:
+    """An experiment that is stuck apart from the others may reach their optimum from the median."""
+    groups: dict[str, list[int]] = {}
+    for k, block in enumerate(space.scalars):
+        if block.experiment is not None and block.role == "parameter":
+            groups.setdefault(block.name, []).append(k)
+    guess = values.copy()
+    for places in groups.values():
+        guess[places] = np.median(values[places])
+    if groups:
+        yield guess, np.ones(len(values), bool)
 
 
 def vague(space: ParameterSpace, best: Evaluation) -> list[int]:

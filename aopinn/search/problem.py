@@ -1,52 +1,49 @@
-"""A model with one data set: its smoothed outputs, its scales, and the signs of its states."""
+"""A model with one experiment: its smoothed outputs and its scales."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import sympy
 from scipy.interpolate import PchipInterpolator
 
-from aopinn.arrays import Array
+from aopinn.analysis.smooth import amount_symbol
+from aopinn.arrays import Array, Mask
 from aopinn.data.experiment import Experiment
+from aopinn.errors import IntegrationError
 from aopinn.likelihood.coordinates import Coordinates
-from aopinn.likelihood.objective import FINEST_TOLERANCE, LEAST_NOISE, Evaluation, Objective
-from aopinn.likelihood.residuals import passes_through, residuals, whiteness
-from aopinn.likelihood.space import ParameterSpace
 from aopinn.model.definition import TIME, Bounds, split_derivative
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.forms import column_inputs, numeric_form
 from aopinn.ode.pointwise import Function
-from aopinn.ode.signs import nonnegative_states
-from aopinn.ode.solver import Accuracy
-from aopinn.ode.varying import Link, Spline
+from aopinn.ode.signs import Signs
+from aopinn.ode.solver import Accuracy, Solver
+from aopinn.ode.varying import Link
 from aopinn.search.ranges import natural_ranges
 from aopinn.search.scales import balance
 from aopinn.search.smoothing import DRAWS, samples_of, smooth
 
 # The box of the search, around the scales. Parameters may leave it, but not beyond the second.
 BOX_DECADES, FARTHEST_DECADES = 1.5, 6.0
-# No output's noise counts as less than this share of the noisiest one's. An exact output beside
-# noisy ones would otherwise outweigh them past what float64 holds.
-_LEAST_NOISE_RATIO = 1e-3
-# The solver's tolerance as a share of the noise, which leaves room for errors to grow.
-_TOLERANCE_PER_NOISE = 1e-6
-# A first spline has a coefficient for this many times, within these limits.
-_TIMES_PER_COEFFICIENT, _COEFFICIENTS = 5, (10, 60)
 # What may have either sign is searched in logs only above this share of its size.
 _SIGNED_LINEAR_SHARE = 0.1
-_NEARLY_EXACT = 1e-4
-# Residuals look like noise below this multiple of the smoother's (more if it had few rows), and if
-# they are as patterned by chance at least this often.
-_NOISE_MARGIN, _WHITE = 1.25, 2e-4
+# A hidden state starts within these multiples of its size, or these decades if it has one sign.
+_SIGNED_STARTS, _START_DECADES = 2.0, (-3.0, 0.7)
 
 
 class Problem:
-    """Steps 1 and 2, which every later step shares."""
+    """Steps 1 and 2, which every later step shares. A stretch between events has its `whole`."""
 
     def __init__(
-        self, compiled: CompiledModel, experiment: Experiment, random: np.random.Generator
+        self,
+        compiled: CompiledModel,
+        experiment: Experiment,
+        signs: Signs,
+        random: np.random.Generator,
+        whole: "Problem | None" = None,
     ) -> None:
+        self.whole, self._signs, self.nonnegative = whole or self, signs, signs.nonnegative
         self.compiled, self.experiment = compiled, experiment
         self.model = model = compiled.model
         self.series, self.span = experiment.series, experiment.span
@@ -67,57 +64,75 @@ class Problem:
         grid = np.linspace(*self.span, 200)
         given = {name: _size(self.input(name, 0, grid)) for name in model.inputs}
         sizes = {name: _size(samples.values) for name, samples in self.samples.items()}
-        self.ranges = natural_ranges(model, self.span)
+        self.ranges = natural_ranges(model, (whole or self).span)
         given |= {name: (abs(low) + abs(high)) / 2 for name, (low, high) in self.ranges.items()}
-        self.scales = balance(model, sizes, given | {TIME.name: width}, self.tau)
-        signed = [name for name, series in experiment.inputs.items() if series.values.min() < 0]
-        self._kept_nonnegative = self.nonnegative = nonnegative_states(compiled, self.span, signed)
-        # Bounds say that a state cannot be negative, even where the equations cannot prove it.
-        if bounded := [state for state, (low, _) in model.initial_bounds.items() if low >= 0]:
-            self.nonnegative = nonnegative_states(compiled, self.span, signed, bounded)
+        noise = {name: s.noise for name, s in self.smooths.items()}
+        given |= {
+            amount_symbol(k).name: _size(rows.values) for k, rows in experiment.amounts.items()
+        }
+        known = {name: sympy.Float(value) for name, value in experiment.known(model).items()}
+        valued = replace(model, known={**model.known, **known})
+        self.scales = balance(valued, sizes, noise, given | {TIME.name: width}, self.tau)
 
     @cached_property
-    def _noise_shares(self) -> list[float]:
-        return [
-            s.noise / (1.0 if s.logarithmic else np.abs(self.samples[name].values).max() or 1.0)
-            for name, s in self.smooths.items()
-        ]
+    def anchored(self) -> Mask:
+        """The states that begin this stretch at their initial values."""
+        model, start = self.model, self.span[0]
+        events = {k for time, k in self.experiment.event_times(model) if time <= start}
+        unknown = list(map(sympy.Symbol, model.constants))
+        events |= {k for k, e in enumerate(model.events) if any(t.has(*unknown) for t in e.times)}
+        moved = {state for k in events for state in model.events[k].sets}
+        return np.array([start == self.whole.span[0] and x not in moved for x in model.states])
 
-    @property
-    def nearly_exact(self) -> bool:
-        """Whether a rough solution's error could hide that a fit is good."""
-        return min(self._noise_shares) < _NEARLY_EXACT
+    @cached_property
+    def dosed(self) -> Array:
+        """The values that events at the start give to states, NaN where they depend on unknowns."""
+        model, start = self.model, self.span[0]
+        if self.anchored.all() or start > self.whole.span[0] or model.varying:
+            return np.full(len(model.states), np.nan)
+        accuracy, sizes = (
+            Accuracy(self.state_scales),
+            [self.scales[n] for n in (*model.constants, *model.free_initial)],
+        )
+        try:
+            first = Solver(self.compiled, self.experiment, np.array([start]), accuracy).solve(
+                np.array(sizes)
+            )
+        except IntegrationError:
+            return np.full(len(model.states), np.nan)
+        timed = [x for e in model.events if any(t.free_symbols for t in e.times) for x in e.sets]
+        loose = first.states.jacobian[0].any(axis=1) | np.isin(model.states, timed)
+        return np.where(loose, np.nan, first.states.values[0])
 
-    def near_noise(self, point: Evaluation, level: float = _WHITE) -> bool:
-        """Whether the residuals look like the noise that smoothing found: no fit is much better."""
-        for name, series in self.series.items():
-            if passes_through(self.objective, point, name):
-                continue
-            smooth, errors = self.smooths[name], series.values - point.means[name]
-            allowed = _NOISE_MARGIN * math.exp(3 / math.sqrt(len(errors))) * smooth.noise
-            far = not smooth.logarithmic and np.sqrt(np.mean(errors**2)) > allowed
-            if far or whiteness(residuals(self.objective, point, name)) < level:
-                return False
-        return True
+    def measuring(self, state: str) -> str | None:
+        """An output that shows the state as it is."""
+        outputs = ((name, self.model.outputs[name]) for name in self.smooths)
+        return next(
+            (n for n, y in outputs if y.kind == "value" and y.expr == sympy.Symbol(state)), None
+        )
+
+    def initial_guess(self, state: str, share: float) -> float:
+        """From the plausible values, lowest to highest. A measured state starts near its data."""
+        (low, high), size = self.bounds(state), self.scales[state]
+        if name := self.measuring(state):
+            draws = np.sort(self.smooths[name].derivatives(np.array(self.span[:1]), 0)[0][:, 0])
+            value = draws[int(share * len(draws))]
+            value = abs(value) if low >= 0 else value
+        elif state in self.model.initial_priors:
+            value = np.interp(share, (0, 1), self.model.initial_priors[state])
+        elif math.isfinite(high - low) and (low < 0 or high < 10 * size):
+            value = low + share * (high - low)
+        elif low >= 0:
+            value = size * 10 ** np.interp(share, (0, 1), _START_DECADES)
+        else:
+            value = size * _SIGNED_STARTS * (2 * share - 1)
+        return float(np.clip(value, low, high))
 
     def level(self, name: str, value: float) -> float:
         """Of a varying parameter at a value, which may lie on its bounds."""
         low, high = self.bounds(name)
         margin = 1e-3 * min(high - low, self.scales[name])
         return Link(low, high).level(min(max(value, low + margin), high - margin))
-
-    @cached_property
-    def objective(self) -> Objective:
-        model, experiment = self.model, self.experiment
-        shares = self._noise_shares
-        least = _LEAST_NOISE_RATIO * min(max(shares), 0.1) if len(shares) > 1 else 0.0
-        tolerance = _TOLERANCE_PER_NOISE * max(min(shares), least)
-        tolerance = min(max(tolerance, FINEST_TOLERANCE), Accuracy.tolerance)
-        coefficients = np.clip(len(experiment.times) // _TIMES_PER_COEFFICIENT, *_COEFFICIENTS)
-        bounds = {name: self.bounds(name) for name in self.scales}
-        space = ParameterSpace.of(model, bounds, self.scales, Spline(*self.span, int(coefficients)))
-        accuracy = Accuracy(self.state_scales, tolerance)
-        return Objective(self.compiled, (experiment,), space, accuracy, max(LEAST_NOISE, least))
 
     def input(self, name: str, order: int, times: Array) -> Array:
         if self.model.inputs[name].expr is not None:
@@ -157,7 +172,7 @@ class Problem:
         """Of an unknown parameter, or of the initial value of a state."""
         if name in self.model.unknown:
             return self.model.unknown[name].bounds or (0.0, math.inf)
-        lowest = 0.0 if name in self._kept_nonnegative else -math.inf
+        lowest = 0.0 if name in self._signs.proved else -math.inf
         return self.model.initial_bounds.get(name, (lowest, math.inf))
 
     def coordinates(

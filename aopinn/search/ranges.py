@@ -16,14 +16,20 @@ _EXPONENT = (0.3, 4.0)
 
 
 def natural_ranges(model: Model, span: Bounds) -> dict[str, Bounds]:
-    """A time lies within the data, a phase within a period, a share below 1, an exponent near 1."""
+    """A time lies within the data, a phase within a period, a share below 1, an exponent near 1.
+
+    A prior is a range too.
+    """
     exprs = [*model.equations.values(), *(y.expr for y in model.outputs.values())]
     constants, ranges = set(map(sympy.Symbol, model.constants)), {}
+    exprs += [time - TIME for event in model.events for time in event.times]
+    clues = [(sympy.Symbol(name), u.prior) for name, u in model.unknown.items() if u.prior]
     for expr in (*exprs, *model.initial.values()):
-        for symbol, (low, high) in _clues(model.with_known_floats(expr), constants, span, None):
-            least, most = model.unknown[symbol.name].bounds or (0.0, math.inf)
-            if symbol.name not in ranges and max(low, least) < min(high, most):
-                ranges[symbol.name] = (max(low, least), min(high, most))
+        clues += _clues(model.with_known_floats(expr), constants, span, None)
+    for symbol, (low, high) in clues:
+        least, most = model.unknown[symbol.name].bounds or (0.0, math.inf)
+        if symbol.name not in ranges and max(low, least) < min(high, most):
+            ranges[symbol.name] = (max(low, least), min(high, most))
     return ranges
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aopinn.arrays import Array
-from aopinn.likelihood.objective import Objective
+from aopinn.ode.varying import Spline
 from aopinn.pinn.gauss_newton import NetworkFit
 from aopinn.search.mesh import collocation_points, mesh_error, refined_knots
 from aopinn.search.training import Collocation
@@ -34,8 +34,8 @@ class Refined:
 class Refiner:
     """Refines trials, and drops one whose misfit passes a ceiling."""
 
-    def __init__(self, objective: Objective, most_knots: int) -> None:
-        self._objective, self._most_knots = objective, most_knots
+    def __init__(self, spline: Spline | None, most_knots: int) -> None:
+        self._spline, self._most_knots = spline, most_knots
 
     def __call__(self, start: Start, ceiling: float) -> Refined | None:
         collocation, trained = start.collocation, start.trained
@@ -82,9 +82,13 @@ class Refiner:
             # An amount that starts at exactly zero may stay there, with no gradient to move it.
             value = 1e-3 * collocation.linear_range[k] if low == 0 >= first[k] else first[k]
             values.append(np.clip(value, low, high))
-        if spline := self._objective.space.spline(problem.experiment.name):
-            times = np.linspace(*problem.span, 4 * spline.size)
-            levels = np.clip(collocation.curves(kernel, times)[:, len(model.states) :], -39, 39)
+        if spline := self._spline:
+            times = np.linspace(spline.start, spline.end, 4 * spline.size)
+            levels = np.clip(
+                collocation.curves(kernel, np.clip(times, *problem.span))[:, len(model.states) :],
+                -39,
+                39,
+            )
             values += list(spline.coefficients(times, levels).T.ravel())
         return np.array(values)
 

@@ -12,8 +12,10 @@ import numpy as np
 import sympy
 from scipy.optimize import lsq_linear
 
+from aopinn.analysis.smooth import amount_symbol
 from aopinn.arrays import Array
-from aopinn.model.definition import TIME, Model
+from aopinn.model.conditions import If
+from aopinn.model.definition import AMOUNT, TIME, Model
 
 _MOST_TERMS = 40
 # How firmly each rule holds, beside 1 for a term of an equation. An output of one term is measured.
@@ -22,6 +24,8 @@ _OUTPUT, _PART_OF_OUTPUT = 10.0, 2.0
 _EXPONENT, _COMPARABLE, _LOGARITHM = 3.0, 0.7, 0.2
 # A state may start far below its size. What nothing else decides is 1.
 _START, _LAST_RESORT = 0.1, 0.01
+# A dose sets the size of its state. The smoother's noise hardly says anything of a state's size.
+_EVENT, _NOISE = 5.0, 0.1
 
 
 class _Balance:
@@ -54,6 +58,11 @@ class _Balance:
         if expr.is_Mul:
             products = itertools.product(*map(self.terms, expr.args))
             return [np.sum(forms, axis=0) for forms in itertools.islice(products, _MOST_TERMS)]
+        if isinstance(expr, If):
+            # A threshold lies among the values that it is compared with.
+            if not expr.args[0].has(TIME):
+                self._whole(expr.args[0])
+            return self.terms(expr.args[1]) + self.terms(expr.args[2])
         if expr.is_Pow and expr.exp.is_number:
             return [float(expr.exp) * self._whole(expr.base)]
         if expr.is_Pow:
@@ -69,14 +78,18 @@ class _Balance:
 
     def _whole(self, expr: sympy.Expr) -> Array:
         """A sum that cannot be multiplied out, such as K + x below a line, has comparable parts."""
-        forms = self.terms(expr)
+        forms = self.terms(expr) or [self.constant(1)]
         mean: Array = np.mean(forms, axis=0)
         self.equate(forms, mean, _COMPARABLE)
         return mean
 
 
 def balance(
-    model: Model, outputs: Mapping[str, float], given: Mapping[str, float], tau: float
+    model: Model,
+    outputs: Mapping[str, float],
+    noise: Mapping[str, float],
+    given: Mapping[str, float],
+    tau: float,
 ) -> dict[str, float]:
     """Sizes of the states and unknown parameters. `given` has those already known, and of t."""
     names = [name for name in (*model.states, *model.unknown) if name not in given]
@@ -90,8 +103,15 @@ def balance(
     for name, size in outputs.items():
         forms = terms(model.outputs[name].expr)
         system.equate(forms, system.constant(size), _OUTPUT if len(forms) == 1 else _PART_OF_OUTPUT)
+    for name, formula in model.sigma_formulas.items():
+        if name in noise:
+            system.equate(terms(formula), system.constant(noise[name]), _NOISE)
+    for k, event in enumerate(model.events):
+        for state, expr in event.sets.items():
+            change = (expr - sympy.Symbol(state)).xreplace({AMOUNT: amount_symbol(k)})
+            system.equate(terms(change), system.size_of(state), _EVENT)
     low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
-    unset = {sympy.Symbol(state): sympy.S.Zero for state in model.free_initial}
+    unset = {sympy.Symbol(state): sympy.S.Zero for state in (*model.free_initial, *model.steady)}
     for state, expr in model.initial.items():
         start = model.with_known_floats(expr).xreplace(unset)
         if start.is_number and start.is_finite and start != 0:

@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from aopinn.errors import IntegrationError
+from aopinn.errors import IntegrationError, ModelFaultError
 from aopinn.likelihood.objective import Evaluation
 from aopinn.likelihood.residuals import same_means
 from aopinn.search import probes
 from aopinn.search.layers import Layers
 from aopinn.search.network import NetworkSearch
-from aopinn.search.problem import Problem
 from aopinn.search.result import NETWORK, Part, Search
 from aopinn.search.shooting import Shooter
+from aopinn.search.study import Study
 
 # Fits whose log-likelihoods are this close count as the same.
 _SAME = 1.0
@@ -67,25 +67,26 @@ class Searcher:
     def __init__(
         self,
         layers: Layers,
-        problem: Problem,
+        study: Study,
         random: np.random.Generator,
         progress: Callable[[str], None],
         *,
         unique: bool,
     ) -> None:
-        self._layers, self.problem, self._progress = layers, problem, progress
+        self._layers, self.study, self._progress = layers, study, progress
         self._unique = unique
-        self._network = NetworkSearch(layers, problem, random)
-        self._shooter = Shooter(problem, random)
+        self._networks = [NetworkSearch(layers, study, part, random) for part in study.stretches()]
+        self._shooter = Shooter(study, random)
         self._work_before = self._work()
         self._rounds, self._shots = 0, 0.0
         self._probed: list[Evaluation] = []
         self.attempts: list[Attempt] = []
-        self.failure = "no start could be integrated"
+        # Why the last start could not be integrated.
+        self.failure = IntegrationError("the network diverged")
 
     def _work(self) -> int:
         """Counted, not timed, so that a seed always gives the same answer."""
-        return self._layers.optimiser.work + self.problem.compiled.work
+        return self._layers.optimiser.work + self.study.compiled.work
 
     @property
     def fits(self) -> list[Evaluation]:
@@ -115,7 +116,7 @@ class Searcher:
         """By both methods, or by repeats and by residuals that leave nothing to explain."""
         best = self.best
         repeated = len(self._at_best()) > 1
-        return len(self._methods()) > 1 or bool(best and repeated and self.problem.near_noise(best))
+        return len(self._methods()) > 1 or bool(best and repeated and self.study.near_noise(best))
 
     def summary(self) -> Search:
         def reached(*parts: Part) -> list[float | None]:
@@ -124,7 +125,7 @@ class Searcher:
 
         parts = self._at_best()
         return Search(
-            self._network.trials,
+            [trial for network in self._networks for trial in network.trials],
             list(self._layers.augmentation.states),
             reached(*NETWORK),
             sum(part in NETWORK for part in parts),
@@ -135,12 +136,12 @@ class Searcher:
         )
 
     def _needed(self) -> Evidence:
-        best, objective = self.best, self.problem.objective
-        if best is None or not self.problem.near_noise(best):
+        best, objective = self.best, self.study.objective
+        if best is None or not self.study.near_noise(best):
             return _POOR
         if len(self._methods()) < 2:
             return _LONE
-        if not self.problem.near_noise(best, _PLAINLY_WHITE):
+        if not self.study.near_noise(best, _PLAINLY_WHITE):
             return _VAGUE
         few_rows = objective.rows < _ROWS_PER_UNKNOWN * len(objective.space.scalars)
         sharp = self._unique and not few_rows and not probes.vague(objective.space, best)
@@ -149,23 +150,28 @@ class Searcher:
 
     def run(self, effort: float) -> None:
         def spent() -> bool:
-            return self._work() - self._work_before > _WORK * effort
+            return self._work() - self._work_before > _WORK * effort * self.study.size
 
         while self._rounds < math.ceil(_ROUNDS * effort) and not spent():
             self._rounds += 1
             self._progress(f"searching, round {self._rounds}")
-            trials = self._network.next_round()
+            # Each stretch gets two rounds, the second with GP-BO.
+            network = (
+                self._networks and self._networks[(self._rounds - 1) // 2 % len(self._networks)]
+            )
+            trials = network.next_round() if network else None
             for turn in range(_REFINED_PER_ROUND):
-                if start := trials.take():
+                if network and trials and (start := trials.take()):
                     self._progress(f"refining a trial of round {self._rounds}")
-                    self._attempt(start.origin, partial(self._network.finish, start))
+                    self._attempt(start.origin, partial(network.finish, start))
                 self._progress(f"shooting, round {self._rounds}")
                 self._shoot(_REFINED_PER_ROUND * (self._rounds - 1) + turn + 1, spent)
                 if self._needed() is not _SHARP:
                     self._probe(spent)
                 needed = self._needed()
                 enough = self._rounds >= needed.rounds and self._shots >= needed.shots
-                if (enough and self.confirmed) or spent():
+                faulty = not self.fits and isinstance(self.failure, ModelFaultError)
+                if (enough and self.confirmed) or faulty or spent():
                     return
 
     def overtaken(self, point: Evaluation, effort: float) -> bool:
@@ -183,10 +189,10 @@ class Searcher:
         try:
             point = descent(self.best)
         except IntegrationError as error:
-            point, self.failure = None, f"no start could be integrated, as {error}"
+            point, self.failure = None, error
         self.attempts.append(Attempt(origin, point))
         if point and point is self.best:
-            self._shooter.allow(self.problem.objective.evaluations)
+            self._shooter.allow(self.study.objective.evaluations)
 
     def _shoot(self, turns: int, spent: Callable[[], bool]) -> None:
         """Shooting keeps pace with the network, and stops as soon as the evidence is enough."""
@@ -202,7 +208,7 @@ class Searcher:
 
     def _probe(self, spent: Callable[[], bool]) -> None:
         """Around each promising optimum, once."""
-        space = self.problem.objective.space
+        space = self.study.objective.space
         while not space.curves and (centre := self._unprobed()):
             self._progress("probing for other optima")
             self._probed.append(centre)
@@ -210,7 +216,11 @@ class Searcher:
                 *probes.exchanged(space, centre.values),
                 *probes.mirrored(space, centre.values),
             ]
-            for guess in [*guesses, *probes.along_valleys(space, centre)]:
+            for guess in [
+                *guesses,
+                *probes.levelled(space, centre.values),
+                *probes.along_valleys(space, centre),
+            ]:
                 if spent():
                     return
                 self._attempt("probe", partial(self._from_guess, guess))
@@ -228,7 +238,7 @@ class Searcher:
 
     def _are_apart(self, a: Evaluation, b: Evaluation) -> bool:
         move = a.values - b.values
-        sharp = not probes.vague(self.problem.objective.space, a)
+        sharp = not probes.vague(self.study.objective.space, a)
         return sharp and bool(move @ a.information @ move > 4 * _PROMISING)
 
     def _from_guess(self, guess: probes.Guess, best: Evaluation | None) -> Evaluation:

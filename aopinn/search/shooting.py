@@ -4,25 +4,22 @@ It fails on oscillations, where the network does not, and works on few rows and 
 where the network does not.
 """
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import sympy
 from scipy.stats import qmc
 
-from aopinn.arrays import Array
+from aopinn.arrays import Array, Mask
 from aopinn.errors import IntegrationError
 from aopinn.likelihood.objective import Evaluation, Objective
 from aopinn.likelihood.optimiser import minimise
 from aopinn.search.problem import BOX_DECADES, Problem
+from aopinn.search.study import Study
 
 # A start is the best of this many random points. Every other one is from half the box's width.
 _SCREENED = 3
-# A hidden state starts within these multiples of its size, or these decades if it has one sign.
-_SIGNED_STARTS, _START_DECADES = 2.0, (-3.0, 0.7)
 # Every other start fits these shares of the rows first, which carries it through some cycles.
 _HORIZONS, _HORIZON_STEPS = (1 / 8, 1 / 4, 1 / 2), 6
 # Random points need no fine solution, and one that is very slow to solve is far from the data.
@@ -42,16 +39,16 @@ def descend(objective: Objective, point: Evaluation, best: Evaluation | None) ->
 
 
 class Shooter:
-    def __init__(self, problem: Problem, random: np.random.Generator) -> None:
-        self._problem, model = problem, problem.model
-        self._box = problem.coordinates((*model.constants, *model.varying), BOX_DECADES)
+    def __init__(self, study: Study, random: np.random.Generator) -> None:
+        self._study, self._problem, model = study, study.problems[0], study.model
+        self._box = self._problem.coordinates((*model.constants, *model.varying), BOX_DECADES)
         self._points = qmc.Halton(len(model.unknown) + len(model.free_initial) + 1, rng=random)
-        self._random, self._shots = random, 0
+        self._shots = 0
         self._most_evaluations = _MOST_EVALUATIONS
         self._rough = self._roughened()
 
     def _roughened(self) -> Objective:
-        return self._problem.objective.with_accuracy(
+        return self._study.objective.with_accuracy(
             tolerance=_ROUGH_TOLERANCE, most_evaluations=self._most_evaluations
         )
 
@@ -68,10 +65,12 @@ class Shooter:
         whole = self._rough
         parts = (tuple(e.beginning(share) for e in whole.experiments) for share in _HORIZONS)
         objectives = [replace(whole, experiments=experiments) for experiments in parts]
-        return [part for part in objectives if part.rows > 2 * len(whole.space.scalars)]
+        return [
+            part for part in objectives if whole.rows > part.rows > 2 * len(whole.space.scalars)
+        ]
 
     def random_point(self, width: float = 1.0) -> Array:
-        """From the middle `width` of the box. A state that is measured starts near its data."""
+        """From the middle `width` of the box. It is the same for every experiment."""
         problem, model = self._problem, self._problem.model
         shares, (low, high) = self._points.random()[0], self._box.box
         # A parameter with a natural range may lie anywhere in it.
@@ -80,36 +79,20 @@ class Shooter:
         constants, levels = np.split(
             self._box.values(low + inner * (high - low)), [len(model.constants)]
         )
-        starts = map(self._start, model.free_initial, shares[len(low) :])
-        curves = [
-            np.full(curve.length, problem.level(curve.name, value))
-            for (curve, _), value in zip(problem.objective.space.curves, levels, strict=True)
-        ]
-        return np.concatenate([constants, list(starts), *curves])
+        spline = self._study.space.spline(problem.experiment.name)
+        curves = np.repeat(
+            list(map(problem.level, model.varying, levels)), spline.size if spline else 0
+        )
+
+        def own(problem: Problem) -> Array:
+            starts = map(problem.initial_guess, model.free_initial, shares[len(low) :])
+            return np.concatenate([constants, list(starts), curves])
+
+        return self._study.assemble(own)
 
     @property
     def _names(self) -> tuple[str, ...]:
         return (*self._problem.model.constants, *self._problem.model.varying)
-
-    def _start(self, state: str, share: float) -> float:
-        problem = self._problem
-        (low, high), size = problem.bounds(state), problem.scales[state]
-        measuring = (
-            name
-            for name, y in problem.model.outputs.items()
-            if y.kind == "value" and y.expr == sympy.Symbol(state) and name in problem.smooths
-        )
-        if name := next(measuring, None):
-            draws = problem.smooths[name].derivatives(np.array(problem.span[:1]), 0)[0][:, 0]
-            value = draws[int(share * len(draws))]
-            value = abs(value) if low >= 0 else value
-        elif math.isfinite(high - low) and (low < 0 or high < 10 * size):
-            value = low + share * (high - low)
-        elif low >= 0:
-            value = size * 10 ** np.interp(share, (0, 1), _START_DECADES)
-        else:
-            value = size * _SIGNED_STARTS * (2 * share - 1)
-        return float(np.clip(value, low, high))
 
     def shoot(self, best: Evaluation | None) -> Evaluation:
         """From a new random start. Raises IntegrationError."""
@@ -129,12 +112,12 @@ class Shooter:
     def finish(self, values: Array, best: Evaluation | None) -> Evaluation:
         """Descend roughly, and finely too if that ends near the best. Raises IntegrationError."""
         point = descend(self._rough, self._rough(values), best)
-        if best and point.cost > best.cost + _BEHIND and not self._problem.nearly_exact:
+        if best and point.cost > best.cost + _BEHIND and not self._study.nearly_exact:
             return point
-        objective = self._problem.objective
+        objective = self._study.objective
         return descend(objective, objective(point.values), best)
 
-    def held(self, values: Array, free: np.ndarray) -> Array:
+    def held(self, values: Array, free: Mask) -> Array:
         """The best of the `free` unknowns, given the others. Raises IntegrationError."""
         space = self._rough.space.holding(values, ~free)
         found = minimise(self._rough, self._rough(values), space, tolerance=0.1, steps=2 * _BURST)

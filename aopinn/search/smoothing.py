@@ -29,7 +29,7 @@ class Samples:
 
 def samples_of(series: Series) -> Samples:
     """Turn integrals into rates at their midpoints, and average long series down to size."""
-    times, values = series.times, series.values
+    times, values = series.times, series.observed.typical
     if series.since is not None:
         times, values = (times + series.since) / 2, values / (times - series.since)
     order = np.argsort(times, kind="stable")
@@ -93,7 +93,7 @@ def smooth(
 ) -> Smooth:
     """Choose the length scale and noise by marginal likelihood. `one_count` is the least rate."""
     values, precision = noise.for_smoothing(samples.values, one_count)
-    precision, logarithmic = precision * samples.counts, noise.support != "real"
+    precision, logarithmic = precision * samples.counts, noise.logarithmic
     values = np.log(values) if logarithmic else values
     offset = float(np.average(values, weights=precision))
     root = np.sqrt(precision / precision.mean())

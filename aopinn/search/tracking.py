@@ -8,9 +8,8 @@ import numpy as np
 
 from aopinn.arrays import Array
 from aopinn.errors import IntegrationError
-from aopinn.likelihood.objective import Quadratic
+from aopinn.likelihood.objective import Objective, Quadratic
 from aopinn.likelihood.optimiser import minimise
-from aopinn.search.problem import Problem
 from aopinn.search.refinement import Refined
 
 # How far a state may stray, as a share of its range, and still count as following.
@@ -24,9 +23,9 @@ _HORIZONS, _STEPS, _RADIUS = 6, 5, 0.3
 class _Gaps:
     """Between the integrated states and the network's, at its first `rows` times."""
 
-    def __init__(self, problem: Problem, refined: Refined, rows: int) -> None:
+    def __init__(self, objective: Objective, refined: Refined, rows: int) -> None:
         states = refined.states
-        self._solver = problem.objective.solver(problem.experiment, refined.times[:rows])
+        self._solver = objective.solver(objective.experiments[0], refined.times[:rows])
         self._ranges = np.ptp(states, axis=0) + 1e-3 * np.abs(states).max(axis=0) + 1e-300
         self._wanted = states[:rows]
 
@@ -43,21 +42,21 @@ class _Gaps:
         return int(np.argmax(np.append(gaps.max(axis=1) > _STRAY, True)))
 
 
-def track(problem: Problem, refined: Refined) -> Array:
+def track(objective: Objective, refined: Refined) -> Array:
     """Unknowns near those of the network, whose integrated solution stays close to its states."""
 
     def followed(values: Array, rows: int) -> int:
         try:
-            return _Gaps(problem, refined, rows).followed(values)
+            return _Gaps(objective, refined, rows).followed(values)
         except IntegrationError:
             return followed(values, rows // 2) if rows > 3 else 0
 
-    values, reached, space = refined.values, 0, problem.objective.space
+    values, reached, space = refined.values, 0, objective.space
     for _ in range(_HORIZONS):
         rows = followed(values, len(refined.times))
         if rows == len(refined.times) or rows <= reached + 1:
             break
-        reached, gaps = rows, _Gaps(problem, refined, rows)
+        reached, gaps = rows, _Gaps(objective, refined, rows)
         found = minimise(gaps, gaps(values), space, tolerance=0.5, steps=_STEPS, radius=_RADIUS)
         values = found.point.values
     return values

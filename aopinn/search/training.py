@@ -152,7 +152,8 @@ class Collocation:
         nonnegative = [state in problem.nonnegative for state in (*model.states, *model.varying)]
         anything = (-np.inf, np.inf)
         starts = [problem.bounds(x) if x in model.free_initial else anything for x in model.states]
-        low, high = np.transpose(starts)
+        dosed = ~np.isnan(problem.dosed)
+        low, high = np.where(dosed, problem.dosed, np.transpose(starts))
         batch = Batch(
             self.linear_range,
             self.linear_share,
@@ -161,7 +162,7 @@ class Collocation:
             self.data.smoothed if augmentation else self.data.raw,
             Initial(
                 problem.signals(self.network.knots[:1]),
-                np.full(len(model.states), physics),
+                np.where(problem.anchored | dosed, physics, 0.0),
                 low,
                 high,
             ),

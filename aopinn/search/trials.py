@@ -1,13 +1,14 @@
 """Step 4: parameters are proposed, and the network is trained for each (Algorithm 1)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aopinn.arrays import Array
 from aopinn.ode.signs import known_start
 from aopinn.pinn.gauss_newton import NetworkFit
+from aopinn.search.algebraic import Mismatch, credence
 from aopinn.search.bayes import BayesianSearch
 from aopinn.search.layers import Layers
 from aopinn.search.measured import Measurements
@@ -50,9 +51,16 @@ class Trials:
     """
 
     def __init__(
-        self, layers: Layers, data: Measurements, linear_share: float, knots: Array, seed: int
+        self,
+        layers: Layers,
+        data: Measurements,
+        linear_share: float,
+        knots: Array,
+        seed: int,
+        mismatch: Mismatch | None,
     ) -> None:
         problem, model = data.problem, data.problem.model
+        self._mismatch = mismatch
         self._names = (*model.constants, *model.varying)
         if linear_share < 1:
             starts = np.array([known_start(model, state) or 0.0 for state in model.states])
@@ -82,6 +90,8 @@ class Trials:
         starts = []
         for branch, targets in [o for o in options if o[1].admissible] or options[:1]:
             kernel = collocation.begin(targets, varying)
+            trust = targets.trust * credence(self._mismatch, parameters, branch)
+            targets = replace(targets, trust=trust)
             trained = collocation.train(kernel, parameters, targets, _WEIGHTS, self._solved, _STEPS)
             starts.append(Start(collocation, trained, varying, branch, origin))
         return min(starts, key=lambda start: start.trained.loss)

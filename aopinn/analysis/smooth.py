@@ -1,0 +1,130 @@
+"""A model as the algebra sees it: one experiment, from its start until the next break.
+
+There each condition is a constant, 0 or 1, and each value from a column a constant too. They stay
+as symbols that are neither known nor unknown, so they count as generic and show in the formulas.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import sympy
+
+from aopinn.analysis.result import Analysis, Relation
+from aopinn.model.conditions import If, guards_of
+from aopinn.model.definition import AMOUNT, TIME, Model
+from aopinn.ode.forms import with_formula_inputs
+
+
+def switches(model: Model) -> list[sympy.Expr]:
+    """The guards of all that the outputs depend on."""
+    exprs = [*model.equations.values(), *model.initial.values(), *model.sigma_formulas.values()]
+    exprs += [y.expr for y in model.outputs.values()]
+    return guards_of(with_formula_inputs(model, expr) for expr in exprs)
+
+
+def is_smooth(model: Model) -> bool:
+    """Whether each experiment is one power series, so that the rank test decides exactly."""
+    return not (model.events or model.steady or switches(model))
+
+
+def is_plain(model: Model) -> bool:
+    """Whether the verdicts on the view are those on the model."""
+    extras = model.experiments or model.from_columns or model.sigma_formulas or model.priors
+    return is_smooth(model) and not extras and not guards_of(model.derived.values())
+
+
+def amount_symbol(event: int) -> sympy.Symbol:
+    return sympy.Symbol(f"(amount {event + 1})")
+
+
+def opening_events(model: Model) -> list[int]:
+    """Those that the view takes to happen at the start."""
+    start = model.time.start if isinstance(model.time.start, float) else 0.0
+    times = ([model.with_known_floats(t) for t in event.times] for event in model.events)
+    return [
+        k
+        for k, own in enumerate(times)
+        if not own or any(t.is_number and float(t) == start for t in own)
+    ]
+
+
+def smooth_view(model: Model) -> tuple[Model, dict[sympy.Symbol, sympy.Expr]]:
+    """The view, and what each symbol for a condition stands for."""
+    switching = {
+        sympy.Symbol(n): u.expr for n, u in model.inputs.items() if u.expr and u.expr.has(If)
+    }
+    conditions: dict[sympy.Expr, sympy.Symbol] = {}
+
+    def blended(expr: sympy.Expr) -> sympy.Expr:
+        if isinstance(expr, If):
+            guard, a, b = expr.args
+            on = conditions.setdefault(guard, sympy.Symbol(f"(condition {len(conditions) + 1})"))
+            return on * blended(a) + (1 - on) * blended(b)
+        return expr.func(*map(blended, expr.args)) if expr.has(If) else expr
+
+    def each(exprs: Mapping[str, sympy.Expr]) -> dict[str, sympy.Expr]:
+        return {name: blended(expr.xreplace(switching)) for name, expr in exprs.items()}
+
+    measured = each({name: y.expr for name, y in model.outputs.items()})
+    view = replace(
+        model,
+        equations=each(model.equations),
+        outputs={
+            name: replace(y, expr=measured[name], sigma_formula=None)
+            for name, y in model.outputs.items()
+        },
+        inputs={
+            n: u
+            for n, u in model.inputs.items()
+            if not u.constant and sympy.Symbol(n) not in switching
+        },
+        initial=each(_after_opening_events(model)),
+        derived=each(model.derived),
+        steady=(),
+        events=(),
+    )
+    return view, {on: If(guard, 1, 0) for guard, on in conditions.items()}
+
+
+def _after_opening_events(model: Model) -> dict[str, sympy.Expr]:
+    """A start that an event makes from anything but constants counts as unknown."""
+    initial = dict(model.initial)
+    timed = [
+        TIME,
+        *(sympy.Symbol(n) for n in (*model.varying, *model.inputs) if n not in model.from_columns),
+    ]
+    for k in opening_events(model):
+        sets = model.events[k].sets
+        loose = [sympy.Symbol(state) for state in sets if state not in initial]
+        before = {sympy.Symbol(state): value for state, value in initial.items()}
+        after = {x: e.xreplace(before | {AMOUNT: amount_symbol(k)}) for x, e in sets.items()}
+        initial = {x: after.get(x, value) for x, value in initial.items()}
+        initial = {x: value for x, value in initial.items() if not value.has(*loose, *timed)}
+    return initial
+
+
+def analyse_view(model: Model, analyse: Callable[[Model], Analysis]) -> Analysis:
+    """Formulas hold between the breaks of the model. Verdicts are the view's, unless `is_plain`."""
+    view, conditions = smooth_view(model)
+    analysis = analyse(view)
+    if not conditions:
+        return analysis
+    relations: list[Relation] = []
+    for relation in analysis.relations:
+        solved = {other.state for other in relations}
+        hidden = [
+            sympy.Symbol(x) for x in model.states if x not in solved and x not in model.outputs
+        ]
+        polynomial = relation.polynomial.xreplace(conditions)
+        # A formula may not rest on a condition on a state that is still to be found.
+        itself = sympy.Symbol(relation.state)
+        if any(guard.has(*hidden) for guard in guards_of([polynomial])) or polynomial.has(
+            *(set(hidden) - {itself})
+        ):
+            continue
+        formula = None if relation.formula is None else relation.formula.xreplace(conditions)
+        singular = tuple(factor.xreplace(conditions) for factor in relation.singular)
+        relations.append(
+            replace(relation, polynomial=polynomial, formula=formula, singular=singular)
+        )
+    return replace(analysis, relations=tuple(relations))

@@ -1,0 +1,219 @@
+"""Verdicts from the rank of the sensitivities, for switches, events and steady states.
+
+The outputs are followed densely through each experiment, at a few random values of the unknowns.
+A verdict is given only where the singular values fall plainly into zero and not zero.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy
+
+from aopinn.analysis.joint import Answers, JointVerdicts
+from aopinn.analysis.smooth import switches
+from aopinn.arrays import Array, Indices, Mask
+from aopinn.data.experiment import Experiment, Series
+from aopinn.errors import IntegrationError
+from aopinn.likelihood.objective import FINEST_TOLERANCE
+from aopinn.model.definition import Model
+from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.pointwise import Pointwise
+from aopinn.ode.trajectory import Linearised
+from aopinn.search.shooting import Shooter
+from aopinn.search.study import Study
+
+# Points that are used, and tried. They lie in this middle share of the search's box.
+_POINTS, _TRIES, _WIDTH = 4, 24, 0.3
+_TIMES = 80
+# How long an experiment lasts if nothing says. Rates are drawn to suit it.
+_GENERIC_SPAN = 10.0
+# Of columns of length one, a singular value below the first is zero, and above the second is not.
+_ZERO, _NOT_ZERO = 1e-8, 1e-5
+# The share of a gradient in the null space: below the first it is clear of it, above the second not
+_CLEAR, _INVOLVED = 1e-5, 1e-2
+# A column this much shorter than the longest is the solver's error.
+_NO_EFFECT = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """At one point, by experiment: the unknowns, and the rows of the outputs and quantities."""
+
+    places: list[Indices]
+    outputs: list[Array]
+    quantities: list[dict[str, Array]]
+    # Whether every condition was seen both to hold and not to.
+    switched: bool
+
+
+def _compressed(curves: Linearised, sizes: Array) -> Array:
+    """Rows that span the gradients of some curves (time, curve), each in units of its size."""
+    rows = curves.jacobian * sizes
+    units = np.maximum(np.abs(curves.values).max(axis=0), np.abs(rows).max(axis=(0, 2), initial=0))
+    return np.linalg.qr(
+        (rows / (units[:, None] + 1e-300)).reshape(len(rows) * len(units), len(sizes))
+    ).R
+
+
+class Sensitivities:
+    def __init__(self, model: Model, experiments: Sequence[Experiment], seed: int) -> None:
+        random, self._model = np.random.default_rng(seed), model
+        study = Study(CompiledModel(model), experiments, random)
+        self._objective = study.objective.with_accuracy(
+            tolerance=FINEST_TOLERANCE, most_evaluations=200_000
+        )
+        self._space, self._guards = study.space, Pointwise(model, switches(model))
+        self._names = [*model.states, *model.constants, *model.derived]
+        self._named = Pointwise(model, [model.derived.get(n, sympy.Symbol(n)) for n in self._names])
+        shooter, self.samples = Shooter(study, random), []
+        for _ in range(_TRIES):
+            with suppress(IntegrationError, np.linalg.LinAlgError):
+                self.samples.append(self._sample(shooter.random_point(_WIDTH)))
+            if sum(sample.switched for sample in self.samples) == _POINTS:
+                break
+
+    def _sample(self, values: Array) -> Sample:
+        model, objective, space = self._model, self._objective, self._space
+        sizes = np.where(space.low < 0, space.sizes, np.maximum(np.abs(values), 1e-3 * space.sizes))
+        places, outputs, quantities, guards = [], [], [], []
+        for experiment in objective.experiments:
+            (start, end), own = experiment.span, space.places(experiment=experiment.name)
+            shares = np.union1d(np.linspace(0, 1, _TIMES), np.geomspace(1e-4, 1, _TIMES // 2))
+            path = objective.solver(experiment, start + (end - start) * shares).solve(values[own])
+            rows = []
+            for function, names in (
+                (path.compiled.outputs, model.outputs),
+                (path.compiled.sigmas, model.sigma_formulas),
+            ):
+                seen = [k for k, name in enumerate(names) if name in experiment.series]
+                rows += [_compressed(path.evaluate(function)[:, seen], sizes[own])] if seen else []
+            named = path.evaluate(self._named)
+            found = {
+                name: _compressed(named[:, [k]], sizes[own]) for k, name in enumerate(self._names)
+            }
+            for k, state in enumerate(model.free_initial, len(model.constants)):
+                found[f"{state}(0)"] = np.eye(1, len(own), k)
+            places.append(own)
+            outputs.append(np.vstack([np.zeros((1, len(own))), *rows]))
+            quantities.append(found)
+            guards.append(self._guards.values(path.points) > 0)
+        if not all(np.isfinite(rows).all() for rows in outputs):
+            raise IntegrationError("an output is not finite")
+        signs = np.vstack(guards)
+        return Sample(
+            places, outputs, quantities, bool(np.all(signs.any(axis=0) & ~signs.all(axis=0)))
+        )
+
+    def _judged(
+        self, sample: Sample, measured: Sequence[str], given: Mask
+    ) -> tuple[int, int, list[Answers]]:
+        """The rank, the number of null directions that are beyond doubt, and the verdicts."""
+        count, blocks = len(self._space), [np.eye(len(self._space))[given]]
+        for own, rows, named in zip(sample.places, sample.outputs, sample.quantities, strict=True):
+            rows = np.vstack([rows, *(named[state] for state in measured)])
+            blocks.append(np.zeros((len(rows), count)))
+            blocks[-1][:, own] = rows
+        matrix = np.vstack([*blocks, np.zeros((count, count))])
+        lengths = np.linalg.norm(matrix, axis=0)
+        idle = lengths <= _NO_EFFECT * lengths.max(initial=0)
+        lengths[idle], matrix[:, idle] = 1.0, 0.0
+        _, singular, axes = np.linalg.svd(matrix / lengths, full_matrices=False)
+        doubtful, null = axes[singular < _NOT_ZERO], axes[singular < _ZERO]
+        # Between two rows, the time of a jump passes for its size, and yet the rows bound it.
+        rough = [k for k, block in enumerate(self._space.scalars) if block.rough]
+        blurred = np.abs(null[:, rough]).max(initial=0) > _CLEAR
+        sure = sample.switched and len(null) == len(doubtful) and not blurred
+
+        def verdict(own: Indices, rows: Array) -> bool | None:
+            # A spline is stiffer than the function that it stands for.
+            if not given[len(self._space.scalars) :].all():
+                return None
+            rows = np.nan_to_num(rows) / lengths[own]
+            size = np.linalg.norm(rows)
+            if np.linalg.norm(rows @ doubtful[:, own].T) <= _CLEAR * size:
+                return True
+            return (
+                False if sure and np.linalg.norm(rows @ null[:, own].T) > _INVOLVED * size else None
+            )
+
+        pairs = zip(sample.places, sample.quantities, strict=True)
+        verdicts = [
+            {name: verdict(own, rows) for name, rows in named.items()} for own, named in pairs
+        ]
+        return count - len(doubtful), len(null) * bool(sure and not self._model.varying), verdicts
+
+    def verdicts(
+        self, measured: Sequence[str] = (), given: Sequence[str] = ()
+    ) -> tuple[list[Answers], int]:
+        """With some states `measured` too and some unknowns `given`; and how many are redundant."""
+        known = np.zeros(len(self._space), bool)
+        for block, place in self._space:
+            known[place] = block.name in given
+        judged = [self._judged(sample, measured, known) for sample in self.samples]
+        if not judged:
+            return [{} for _ in self._objective.experiments], 0
+        # A point of lower rank is a special one.
+        generic = [one for one in judged if one[0] == max(rank for rank, _, _ in judged)]
+        agreed = []
+        for answers in zip(*(verdicts for _, _, verdicts in generic), strict=True):
+            seen = {name: {one[name] for one in answers} - {None} for name in answers[0]}
+            agreed.append(
+                {name: found.pop() if len(found) == 1 else None for name, found in seen.items()}
+            )
+        return agreed, max(null for _, null, _ in generic)
+
+    def joint(self) -> JointVerdicts:
+        alone, redundant = self.verdicts()
+        informed = alone
+        if self._model.priors:
+            informed, redundant = self.verdicts(given=list(self._model.priors))
+        return JointVerdicts(alone, informed, redundant)
+
+
+def without_start(model: Model) -> Model:
+    return replace(model, initial={}, steady=(), derived={})
+
+
+def observable_states(model: Model, experiments: Sequence[Experiment], seed: int) -> Answers:
+    """The paper's question: the parameters are given, and nothing of the start."""
+    loose = without_start(model)
+    by_experiment = Sensitivities(loose, experiments[:1], seed).verdicts(given=list(model.unknown))[
+        0
+    ]
+    return {state: by_experiment[0].get(state) for state in model.states}
+
+
+def generic_experiment(model: Model) -> Experiment:
+    """One that lasts until well after the last known break, with arbitrary values and inputs."""
+    start = model.time.start if isinstance(model.time.start, float) else 0.0
+    end = start + max(2 * (max(_known_times(model), default=start) - start), _GENERIC_SPAN)
+    times, random = np.linspace(start, end, 30), np.random.default_rng(0)
+    wave = 2 + np.sin(np.linspace(0, 5, len(times)))
+    series = {
+        name: Series(times[1:], wave[1:] / 4, None if y.kind == "value" else times[:-1])
+        for name, y in model.outputs.items()
+    }
+    inputs = {
+        name: Series(times[:1], random.uniform(1, 2, 1))
+        if u.constant
+        else Series(times, random.uniform(1, 2, len(times)))
+        for name, u in model.inputs.items()
+        if u.column
+    }
+    doses = {
+        k: Series(times[[0, 12]], random.uniform(1, 2, 2))
+        for k, e in enumerate(model.events)
+        if e.column
+    }
+    return Experiment(start, series, inputs, amounts=doses)
+
+
+def _known_times(model: Model) -> Iterator[float]:
+    time = sympy.Symbol("t")
+    moments = [moment for event in model.events for moment in event.times]
+    for guard in switches(model):
+        if (speed := guard.diff(time)) != 0:
+            moments.append(sympy.expand(time - guard / speed))
+    return (float(t) for t in map(model.with_known_floats, moments) if t.is_number)

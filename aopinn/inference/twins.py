@@ -1,0 +1,82 @@
+"""From an optimum to the other values that the algebra says give the same outputs."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from aopinn.analysis.result import Analysis
+from aopinn.analysis.smooth import amount_symbol, smooth_view
+from aopinn.analysis.solutions import equivalent_values
+from aopinn.arrays import Array
+from aopinn.data.experiment import Experiment
+from aopinn.inference.verdicts import opening_experiments
+from aopinn.likelihood.objective import Objective
+from aopinn.singular.backend import find_backend
+
+# What Singular gets to solve for the twins of one experiment, and how many experiments it gets.
+_SECONDS, _MOST_EXPERIMENTS = 6.0, 24
+# Singular works with an estimate rounded to about this share.
+_ROUNDING = 2e-3
+
+
+def twins(
+    objective: Objective, analysis: Analysis, singular: str, values: Array
+) -> list[Array] | None:
+    """Candidates for all the unknowns. None if the time ran out.
+
+    A twin of the whole study is one of its first stretch. The other experiments and the later
+    events may refute it, which polishing shows.
+    """
+    if analysis.solution_count in (None, 1) or objective.model.varying:
+        return []
+    space, found = objective.space, []
+    shared = space.places(own=False)
+    for experiment in opening_experiments(objective.model, objective.experiments)[
+        :_MOST_EXPERIMENTS
+    ]:
+        try:
+            candidates = list(_of_experiment(objective, experiment, singular, values))
+        except TimeoutError:
+            return None
+        found += candidates
+        apart = [one for one in candidates if not np.allclose(one, values, rtol=_ROUNDING, atol=0)]
+        # Only an experiment's own unknowns can have twins that differ from one to the next.
+        if not any(
+            np.allclose(one[shared], values[shared], rtol=_ROUNDING, atol=0) for one in apart
+        ):
+            break
+    return found
+
+
+def _of_experiment(
+    objective: Objective, experiment: Experiment, singular: str, values: Array
+) -> Iterator[Array]:
+    model, space = objective.model, objective.space
+    places = space.places(experiment=experiment.name)
+    solver = objective.solver(experiment, np.array([experiment.start]), sensitivities=False)
+    first = solver.solve(values[places]).states.values[0]
+    named = dict(zip(model.constants, values[places].tolist(), strict=False))
+    named |= {f"{state}(0)": float(x) for state, x in zip(model.states, first, strict=True)}
+    named |= experiment.known(model)
+    named |= {
+        amount_symbol(k).name: float(rows.values[0]) for k, rows in experiment.amounts.items()
+    }
+    deadline = time.monotonic() + _SECONDS
+    found = equivalent_values(
+        smooth_view(model)[0], named, experiment.start, find_backend(singular), deadline
+    )
+    if found is None:
+        raise TimeoutError
+    for other in found:
+        twin = values.copy()
+        for k in places:
+            label = space.blocks[k].label
+            twin[k] += other[label] - named[label]
+        shared = space.places(own=False)
+        if not np.allclose(twin[shared], values[shared], rtol=_ROUNDING, atol=0):
+            # The other experiments must follow, and most likely do so in proportion.
+            for k, block in enumerate(space.scalars):
+                if block.experiment not in (None, experiment.name) and named[block.label]:
+                    twin[k] *= other[block.label] / named[block.label]
+        yield twin

@@ -1,0 +1,141 @@
+"""What can be known from all the experiments of a study together."""
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from aopinn.analysis.analyse import RANK_SECONDS
+from aopinn.analysis.joint import Answers, JointVerdicts, exact_verdicts
+from aopinn.analysis.result import Analysis, Verdict
+from aopinn.analysis.smooth import is_plain, is_smooth, opening_events, switches
+from aopinn.data.experiment import Experiment
+from aopinn.inference.numerical import Sensitivities, generic_experiment, observable_states
+from aopinn.model.conditions import If
+from aopinn.model.definition import Model
+
+NUMERICAL = (
+    "Switches, events and steady states are beyond the algebra, so the verdicts are numerical: "
+    "from the rank of the sensitivities at random points. Formulas hold between the breaks."
+)
+ASSUMED = "With no data file, the verdicts are for one experiment with generic known values."
+_UNCOUNTED = (
+    "The algebra cannot count the solutions of this study, so they are sought numerically, and the "
+    "list may be incomplete."
+)
+
+
+def needs_data(model: Model) -> bool:
+    """Whether a data file can change the verdicts."""
+    return bool(model.experiments or model.from_columns or any(e.column for e in model.events))
+
+
+def opening_experiments(model: Model, experiments: Sequence[Experiment]) -> list[Experiment]:
+    """Those that begin as the algebra's view of the model does, with every output measured."""
+
+    def begins(experiment: Experiment) -> bool:
+        first = [k for moment, k in experiment.event_times(model) if moment == experiment.start]
+        inputs = (experiment.inputs[n].values for n, u in model.inputs.items() if u.column)
+        varied = all(values.any() if len(values) == 1 else np.ptp(values) for values in inputs)
+        return (
+            first == opening_events(model)
+            and len(experiment.series) == len(model.outputs)
+            and varied
+        )
+
+    return list(filter(begins, experiments))
+
+
+def study_analysis(
+    model: Model, view: Analysis, experiments: Sequence[Experiment] | None, seed: int = 0
+) -> Analysis:
+    """From the analysis of the smooth view. Without experiments, for a generic one."""
+    inputs = (u.values for e in experiments or () for u in e.inputs.values())
+    if is_plain(model) and all(map(np.ptp, inputs)):
+        return view
+    deadline, design = time.monotonic() + RANK_SECONDS, experiments or [generic_experiment(model)]
+    exact = exact_verdicts(model, experiments, seed, deadline) if is_smooth(model) else None
+    observable: Answers = {state: verdict.observable for state, verdict in view.states.items()}
+    with np.errstate(all="ignore"):
+        joint = exact or Sensitivities(model, design, seed).joint()
+        if switches(model) or any(_mixes(model, event.sets) for event in model.events):
+            observable = observable_states(model, design, seed)
+    followed = _follows_view(model, view, joint) and bool(opening_experiments(model, design))
+    own = [_verdicts(model, view, joint, k, observable, followed) for k in range(len(design))]
+    overall = {name: _weakest([verdicts[name] for verdicts in own]) for name in own[0]}
+    # Notes on what the view leaves open do not hold for the study.
+    notes = [note for note in view.notes if exact or note.startswith("No relation")]
+    notes = [note for note in notes if not note.startswith(("The algebra could", "Global"))]
+    notes += [NUMERICAL] * (not exact) + [ASSUMED] * (not experiments and needs_data(model))
+    count = view.solution_count if followed else None
+    notes += [_UNCOUNTED] * bool(view.global_asked and count is None and not model.varying)
+    same = all(overall[name].identifiable == v.identifiable for name, v in view.parameters.items())
+    return replace(
+        view,
+        states={name: overall[name] for name in model.states},
+        parameters={name: overall[name] for name in model.unknown},
+        initial={name: overall[f"{name}(0)"] for name in model.free_initial},
+        derived={name: overall[name] for name in model.derived},
+        relations=tuple(r for r in view.relations if observable[r.state] is not False),
+        notes=tuple(notes),
+        combinations=view.combinations if same and exact and not model.from_columns else (),
+        fix=tuple(name for name in model.constants if name in joint.fix),
+        fix_initial=tuple(x for x in model.free_initial if f"{x}(0)" in joint.fix),
+        swaps=view.swaps if is_plain(model) else (),
+        error_probability=view.error_probability * len(design),
+        solution_count=count,
+        redundant=joint.redundant,
+        experiments=dict(zip((e.name for e in design), own, strict=True))
+        if model.experiments and experiments
+        else {},
+    )
+
+
+def _mixes(model: Model, sets: Mapping[str, sympy.Expr]) -> bool:
+    """Whether an event can show one state in another."""
+    return any(e.has(*(sympy.Symbol(z) for z in model.states if z != x)) for x, e in sets.items())
+
+
+def _follows_view(model: Model, view: Analysis, joint: JointVerdicts) -> bool:
+    """Whether the view alone pins down all that the study does, so that it has all its twins."""
+    dynamic = sympy.Tuple(*model.equations.values(), *model.initial.values())
+    dynamic += sympy.Tuple(*(y.expr for y in model.outputs.values()))
+    dynamic += sympy.Tuple(
+        *(e for event in model.events for e in (*event.sets.values(), *event.times))
+    )
+    return not switches(model) and all(
+        view.parameters[name].identifiable or joint.identifiable[0].get(name) is False
+        for name in model.constants
+        if dynamic.has(sympy.Symbol(name))
+    )
+
+
+def _verdicts(
+    model: Model, view: Analysis, joint: JointVerdicts, k: int, observable: Answers, followed: bool
+) -> dict[str, Verdict]:
+    starts = {f"{x}(0)": view.initial.get(x, Verdict()) for x in model.free_initial}
+    found = {}
+    for name, seen in {**view.states, **view.parameters, **starts, **view.derived}.items():
+        known, informed = joint.identifiable[k].get(name), joint.with_priors[k].get(name)
+        # The algebra asks both branches to be known, where one would do.
+        if name in model.derived and model.derived[name].has(If) and is_smooth(model):
+            known, informed = known or None, informed or None
+        unique = False if known is False else (known and followed and seen.globally) or None
+        found[name] = Verdict(
+            known, observable.get(name), unique, known is False and informed is not False
+        )
+    return found
+
+
+def _weakest(verdicts: list[Verdict]) -> Verdict:
+    def all_of(answers: Iterable[bool | None]) -> bool | None:
+        return min(answers, key=[False, None, True].index)
+
+    return Verdict(
+        all_of(v.identifiable for v in verdicts),
+        verdicts[0].observable,
+        all_of(v.globally for v in verdicts),
+        not any(v.lost for v in verdicts) and any(v.with_priors for v in verdicts),
+    )

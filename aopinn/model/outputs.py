@@ -1,0 +1,68 @@
+"""The `[outputs]` of a model file."""
+
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import sympy
+
+from aopinn.errors import InputError
+from aopinn.model.definition import Kind, Output
+from aopinn.model.document import check_keys, choice, column_name, place
+from aopinn.model.noise import NOISE_MODELS
+from aopinn.model.scope import Scope
+
+
+def read_output(name: str, value: object, scope: Scope) -> Output:
+    entries = value if isinstance(value, dict) else {"expr": value}
+    check_keys(entries, ("expr", "kind", "noise", "column", "sigma", "period", "trials", "limit"))
+    if "expr" not in entries:
+        raise InputError('it does not say what is measured. Add expr, such as expr = "I".')
+    output = Output(
+        expr=scope.expression(entries["expr"]),
+        column=column_name(entries, name),
+        kind=choice(entries, "kind", get_args(Kind)),
+        noise=choice(entries, "noise", tuple(NOISE_MODELS)),
+        period=_positive("period", scope.number(entries["period"]))
+        if "period" in entries
+        else None,
+        trials=column_name({"column": entries["trials"]}, "") if "trials" in entries else None,
+        limit=scope.number(entries["limit"]) if "limit" in entries else None,
+        **_sigma(entries, scope),
+    )
+    noise = output.noise_model
+    if "sigma" in entries and noise.scale_option != "sigma":
+        raise InputError(f"{output.noise} noise has no sigma. Remove it, or change the noise.")
+    if noise.takes_trials and not output.trials:
+        raise InputError(f'{output.noise} noise needs a column of trials. Add trials = "tested".')
+    if output.trials and not noise.takes_trials:
+        raise InputError('only binomial noise has trials. Remove them, or add noise = "binomial".')
+    if output.trials and output.kind != "value":
+        raise InputError("a share is not counted over a period. Remove the kind.")
+    if output.period and output.kind != "incidence":
+        raise InputError('only incidence has a period. Remove it, or add kind = "incidence".')
+    table = scope.table(name)
+    measures_itself = table == "equations" and output.expr == sympy.Symbol(name)
+    if table in ("equations", "parameters", "inputs") and not measures_itself:
+        raise InputError(
+            f"this name is also in [{table}], and an output may only share the name of a state "
+            f'that it equals. Rename the output, and add column = "{name}" to read that column.'
+        )
+    return output
+
+
+def _positive(key: str, number: float) -> float:
+    if number <= 0:
+        raise InputError(f"{key} is {number:g}. Give a positive number, or leave it out.")
+    return number
+
+
+def _sigma(entries: Mapping[str, Any], scope: Scope) -> dict[str, Any]:
+    if "sigma" not in entries:
+        return {}
+    if isinstance(sigma := entries["sigma"], dict):
+        with place("sigma"):
+            check_keys(sigma, ("column",))
+            return {"sigma_column": column_name(sigma, "")}
+    if scope.is_number(sigma):
+        return {"sigma": _positive("sigma", scope.number(sigma))}
+    return {"sigma_formula": scope.expression(sigma)}

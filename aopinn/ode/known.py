@@ -1,0 +1,56 @@
+"""Solving a model whose values are all given."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aopinn.arrays import Array
+from aopinn.data.experiment import Experiment
+from aopinn.model.definition import Model
+from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.solver import Accuracy, Solver
+
+# With no data to give the states their sizes, they are followed down to very small ones.
+_SIZE, _TOLERANCE, _MOST_EVALUATIONS = 1e-3, 1e-12, 30_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """States, the value of each output's `expr`, and its integral where the output is one."""
+
+    states: dict[str, Array]
+    outputs: dict[str, Array]
+    totals: dict[str, Array]
+    # Of the outputs whose sigma has a formula.
+    sigmas: dict[str, Array]
+
+
+def solve(
+    model: Model | CompiledModel,
+    times: ArrayLike,
+    *,
+    start: float,
+    parameters: Mapping[str, float] | None = None,
+    initial: Mapping[str, float] | None = None,
+    design: Experiment | None = None,
+) -> Course:
+    """Integrate accurately, given a value for each unknown parameter and free initial value.
+
+    `design` has the inputs and events that come from columns.
+    """
+    compiled = model if isinstance(model, CompiledModel) else CompiledModel(model)
+    model = compiled.model
+    values = [(parameters or {})[name] for name in model.constants]
+    values += [(initial or {})[name] for name in model.free_initial]
+    experiment = replace(design or Experiment(start), start=start)
+    accuracy = Accuracy(np.full(len(model.states), _SIZE), _TOLERANCE, _MOST_EVALUATIONS)
+    solver = Solver(compiled, experiment, np.asarray(times, float), accuracy, sensitivities=False)
+    path = solver.solve(np.array(values, float))
+    return Course(
+        dict(zip(model.states, path.states.values.T, strict=True)),
+        dict(zip(model.outputs, path.evaluate(compiled.outputs).values.T, strict=True)),
+        dict(zip(compiled.integrated, path.totals.values.T, strict=True)),
+        dict(zip(model.sigma_formulas, path.evaluate(compiled.sigmas).values.T, strict=True)),
+    )

@@ -1,0 +1,70 @@
+"""The times at which the solver must stop in one experiment, and what happens at them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aopinn.arrays import Array
+from aopinn.data.experiment import Experiment, Series
+from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.forms import column_inputs
+from aopinn.ode.varying import Spline
+
+# An event this near to a row, as a share of the span, differs from its time by rounding alone.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Occurrence:
+    """An event at the break with the index `segment`, and its time's gradient in the constants."""
+
+    segment: int
+    event: int
+    amount: float
+    delay: Array
+
+
+class Schedule:
+    def __init__(
+        self, compiled: CompiledModel, experiment: Experiment, times: Array, spline: Spline | None
+    ) -> None:
+        self._compiled, self._experiment, self._times = compiled, experiment, times
+        self.start, self.end = experiment.start, max(float(times[-1]), experiment.start)
+        self._known = np.array(list(experiment.known(compiled.model).values()))
+        corners = [_corners(experiment.inputs[name]) for name in column_inputs(compiled.model)]
+        self._fixed = np.concatenate(
+            [[self.start, self.end], *corners, spline.knots if spline else []]
+        )
+        # Whether the times depend on the unknowns.
+        self.moving = compiled.pulses.moving or len(compiled.event_times.entries) > 0
+
+    def __call__(self, constants: Array) -> tuple[Array, list[Occurrence]]:
+        """The breaks from the start to the end, and the events in their order."""
+        compiled, arguments = self._compiled, np.append(constants, self._known)
+        (moments,), (delays,) = compiled.event_times(arguments[None])
+        listed = [k for k, event in enumerate(compiled.model.events) for _ in event.times]
+        found = [(t, k, 0.0, delay) for t, k, delay in zip(moments, listed, delays, strict=True)]
+        for k, rows in self._experiment.amounts.items():
+            found += [
+                (t, k, x, 0 * constants) for t, x in zip(rows.times, rows.values, strict=True)
+            ]
+        # An unknown time cannot come before the start.
+        found = [
+            (max(self._snapped(t), self.start), k, x, delay * (t >= self.start))
+            for t, k, x, delay in found
+        ]
+        found = sorted((one for one in found if one[0] <= self.end), key=lambda one: one[:2])
+        pulses = compiled.pulses(arguments, self.start, self.end)
+        every = np.unique(np.concatenate([self._fixed, pulses, [one[0] for one in found]]))
+        breaks = every[(self.start <= every) & (every <= self.end)]
+        return breaks, [Occurrence(int(np.searchsorted(breaks, t)), *rest) for t, *rest in found]  # type: ignore[arg-type]
+
+    def _snapped(self, time: float) -> float:
+        nearest = float(self._times[np.argmin(np.abs(self._times - time))])
+        return nearest if abs(nearest - time) <= _ROUNDING * (self.end - self.start) else time
+
+
+def _corners(series: Series) -> Array:
+    """The rows at which an input, joined by straight lines, changes its slope."""
+    slopes = np.concatenate([[0.0], np.diff(series.values) / np.diff(series.times), [0.0]])
+    return series.times[np.diff(slopes) != 0]

@@ -1,0 +1,178 @@
+"""All the experiments of one fit: their unknowns, their objective, and what smoothing found."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from aopinn.arrays import Array
+from aopinn.data.experiment import Experiment
+from aopinn.likelihood.objective import FINEST_TOLERANCE, LEAST_NOISE, Evaluation, Objective
+from aopinn.likelihood.residuals import neighbour_correlation, passes_through, residuals, whiteness
+from aopinn.likelihood.space import Block, Curve, ParameterSpace
+from aopinn.model.conditions import guards_of
+from aopinn.model.definition import TIME
+from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.signs import Signs
+from aopinn.ode.solver import Accuracy
+from aopinn.ode.varying import Spline
+from aopinn.search.problem import Problem
+
+# No output's noise counts as less than this share of the noisiest one's. An exact output beside
+# noisy ones would otherwise outweigh them past what float64 holds.
+_LEAST_NOISE_RATIO = 1e-3
+# The solver's tolerance as a share of the noise, which leaves room for errors to grow.
+_TOLERANCE_PER_NOISE = 1e-6
+# A first spline has a coefficient for this many times, within these limits.
+_TIMES_PER_COEFFICIENT, _COEFFICIENTS = 5, (10, 60)
+_NEARLY_EXACT = 1e-4
+# Residuals look like noise below this multiple of the smoother's (more if it had few rows), and if
+# they are as patterned by chance at least this often.
+_NOISE_MARGIN, _WHITE = 1.25, 2e-4
+# The network takes turns on at most this many stretches, each with at least this many values.
+_MOST_STRETCHES, _FEWEST_VALUES = 3, 3
+# Budgets of work grow in proportion beyond this many experiments.
+_EXPERIMENTS_PER_BUDGET = 10
+
+
+class Study:
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        experiments: Sequence[Experiment],
+        random: np.random.Generator,
+    ) -> None:
+        self.compiled, self.model, self._random = compiled, compiled.model, random
+        self.span = min(e.span[0] for e in experiments), max(e.span[1] for e in experiments)
+        signed = {name for e in experiments for name, u in e.inputs.items() if u.values.min() < 0}
+        self.signs = Signs.of(compiled, self.span, signed)
+        self.problems = [Problem(compiled, e, self.signs, random) for e in experiments]
+        # What every experiment suggests together is steadier than what one does.
+        names = self.problems[0].scales
+        logs = {name: np.log([p.scales[name] for p in self.problems]) for name in names}
+        self.scales = {name: math.exp(np.median(values)) for name, values in logs.items()}
+        for problem in self.problems:
+            self._pool(problem)
+        self.size = max(len(experiments) / _EXPERIMENTS_PER_BUDGET, 1.0)
+
+    def _pool(self, problem: Problem) -> Problem:
+        problem.scales |= {n: self.scales[n] for n in self.model.unknown if n not in problem.ranges}
+        return problem
+
+    @cached_property
+    def space(self) -> ParameterSpace:
+        model, compiled, blocks = self.model, self.compiled, []
+        forms = [*compiled.rates.forms, *compiled.outputs.forms, *compiled.initial.forms]
+        moments = [
+            guard for guard in guards_of(forms) if not guard.has(*map(sympy.Symbol, model.states))
+        ]
+        moments += [time for event in model.events for time in event.times]
+        rough = {symbol.name for moment in moments for symbol in moment.free_symbols - {TIME}}
+        rows = max(len(problem.experiment.times) for problem in self.problems)
+        spline = Spline(*self.span, int(np.clip(rows // _TIMES_PER_COEFFICIENT, *_COEFFICIENTS)))
+        for name in (*model.constants, *model.free_initial, *model.varying):
+            own = model.experiments and (name in model.states or model.unknown[name].each)
+            for problem in self.problems if own else self.problems[:1]:
+                owner = problem.experiment.name if own else None
+                block = Block(
+                    "initial" if name in model.states else "parameter",
+                    name,
+                    problem.bounds(name),
+                    problem.scales[name],
+                    owner,
+                    model.priors.get(name),
+                    name in rough,
+                )
+                curve = Curve("varying", name, Curve.BOUNDS, Curve.SIZE, owner, spline=spline)
+                blocks.append(curve if name in model.varying else block)
+        return ParameterSpace(tuple(blocks))
+
+    @cached_property
+    def _noise(self) -> dict[str, float]:
+        """Of each output, on the scale on which it was smoothed."""
+        smooths = [(name, s.noise) for p in self.problems for name, s in p.smooths.items()]
+        return {
+            name: math.sqrt(np.mean([s**2 for y, s in smooths if y == name])) for name, _ in smooths
+        }
+
+    @cached_property
+    def _noise_shares(self) -> list[float]:
+        def size(name: str) -> float:
+            if self.model.outputs[name].noise_model.logarithmic:
+                return 1.0
+            values = (p.samples[name].values for p in self.problems if name in p.samples)
+            return max(float(np.abs(part).max()) for part in values) or 1.0
+
+        return [noise / size(name) for name, noise in self._noise.items()]
+
+    @cached_property
+    def objective(self) -> Objective:
+        shares = self._noise_shares
+        least = _LEAST_NOISE_RATIO * min(max(shares), 0.1) if len(shares) > 1 else 0.0
+        tolerance = _TOLERANCE_PER_NOISE * max(min(shares), least)
+        tolerance = min(max(tolerance, FINEST_TOLERANCE), Accuracy.tolerance)
+        accuracy = Accuracy(np.array([self.scales[x] for x in self.model.states]), tolerance)
+        experiments = tuple(problem.experiment for problem in self.problems)
+        return Objective(self.compiled, experiments, self.space, accuracy, max(LEAST_NOISE, least))
+
+    @property
+    def nearly_exact(self) -> bool:
+        """Whether a rough solution's error could hide that a fit is good."""
+        return min(self._noise_shares) < _NEARLY_EXACT
+
+    def near_noise(self, point: Evaluation, level: float = _WHITE) -> bool:
+        """Whether the residuals look like the noise that smoothing found: no fit is much better."""
+        objective = self.objective
+        for name, observed in objective.observed.items():
+            if passes_through(objective, point, name) or observed.censored.all():
+                continue
+            errors = (observed.typical - point.means[name])[~observed.censored]
+            each = len(errors) / len(self.problems)
+            allowed = _NOISE_MARGIN * math.exp(3 / math.sqrt(each)) * self._noise[name]
+            far = not objective.noise[name].logarithmic and np.sqrt(np.mean(errors**2)) > allowed
+            left = residuals(objective, point, name)[~observed.censored]
+            # The unknowns of many short experiments make residuals correlate negatively.
+            chance = whiteness(left) if len(self.problems) == 1 else neighbour_correlation(left)[1]
+            if far or chance < level:
+                return False
+        return True
+
+    def assemble(self, own: Callable[[Problem], Array]) -> Array:
+        """All unknowns, from those of each experiment. The first decides the shared ones."""
+        values = np.zeros(len(self.space))
+        for problem in reversed(self.problems):
+            values[self.space.places(experiment=problem.experiment.name)] = own(problem)
+        return values
+
+    def stretches(self) -> list[Problem]:
+        """For the network: the runs of most values that no known event interrupts."""
+        found = [pair for problem in self.problems for pair in self._stretches_of(problem)]
+        found.sort(key=lambda pair: -_measured(pair[1]))
+        return [
+            problem
+            if part is problem.experiment
+            else self._pool(Problem(self.compiled, part, self.signs, self._random, problem))
+            for problem, part in found[:_MOST_STRETCHES]
+        ]
+
+    def _stretches_of(self, problem: Problem) -> Iterator[tuple[Problem, Experiment]]:
+        experiment = problem.experiment
+        start, end = experiment.span
+        breaks = sorted(
+            {time for time, _ in experiment.event_times(self.model) if start < time <= end}
+        )
+        if not breaks:
+            yield problem, experiment
+        for first, last in (
+            zip([start, *breaks], [*breaks, math.inf], strict=True) if breaks else ()
+        ):
+            part = experiment.between(first, last)
+            if _measured(part) >= _FEWEST_VALUES:
+                yield problem, part
+
+
+def _measured(experiment: Experiment) -> int:
+    """The values that are more than limits."""
+    return sum(int(np.sum(~series.observed.censored)) for series in experiment.series.values())
