@@ -92,7 +92,7 @@ def _fits(old: Version, new: Version, cases: list[Case], seed: int) -> None:
 
 
 def _demo(old: Version, new: Version) -> None:
-    for _ in range(3):
+    for _ in range(5):
         with tempfile.TemporaryDirectory() as empty:
             before = timed_command(COMMANDS["demo"], old.environment)
             now = timed_command(COMMANDS["demo"], new.environment | {"AOPINN_CACHE": empty})

@@ -44,7 +44,7 @@ def test_a_total_gives_increments_across_missing_rows():
 def test_a_downward_revision_is_merged_backward_and_reported():
     data = read(range(6), [0, 10, 12, 13, 11, 15], "cumulative")
     assert periods(data) == [(0, 1, 10), (1, 4, 1), (4, 5, 4)]
-    assert data.columns["y"].tolist() == [0, 10, 12, 13, 11, 15]
+    assert data.listings[0].columns["y"].tolist() == [0, 10, 12, 13, 11, 15]
     assert "-2 at time 4" in " ".join(data.notes)
 
 

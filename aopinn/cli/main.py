@@ -1,6 +1,7 @@
 """The `aopinn` command: find the verb, run it, and turn whatever happens into an exit status."""
 
 import argparse
+import gc
 import importlib
 import io
 import json
@@ -16,6 +17,8 @@ from aopinn.errors import AopinnError, InputError, IntegrationError
 
 # Each is a module of this package with `add_parser(subparsers)`.
 COMMANDS = ("new", "observe", "sensors", "check", "simulate", "fit", "paper")
+# Importing TensorFlow makes a million lasting objects, which the default of 700 scans many times.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,6 +82,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
 
 def main() -> NoReturn:
     """The console script."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # A request to terminate unwinds like Ctrl-C, so that Singular and workers end too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
@@ -90,4 +94,6 @@ def main() -> NoReturn:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)
+    # The exit would otherwise scan them all again.
+    gc.freeze()
     sys.exit(status)

@@ -67,7 +67,9 @@ def data_text(model: Model, data: Observations) -> str:
     span = f"from {clock.phrase(times.min())} to {clock.phrase(times.max())}"
     unit = f" t is in {data.unit}s." if data.origin else ""
     start = f"The model starts at {clock.phrase(data.start)}."
-    start = f"They are of {len(data.experiments)} experiments." if model.experiments else start
+    if model.experiments:
+        count = len(data.experiments)
+        start = f"They are of {count} experiment{'s' * (count > 1)}."
     tables = [_totals(data), _designs(model, data, clock), _rows(model, data, clock)]
     opening = f"{printable(data.source)} has {len(times)} rows, {span}.{unit} {start}\n"
     return opening + "\n\n".join(align(_shortened(table)) for table in tables if table)
