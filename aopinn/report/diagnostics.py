@@ -11,6 +11,8 @@ from aopinn.report.figures import finish
 from aopinn.report.panels import BLUE, GREY, INK, ORANGE, Panel, floats, positions
 from aopinn.report.record import Record, own_scalars, parts
 
+_NEAR_THRESHOLD = 0.98
+
 
 def profile_panels(record: Record) -> list[Panel]:
     return [
@@ -37,7 +39,11 @@ def search_panels(record: Record) -> list[Panel]:
 def _profile(name: str, found: Estimate, threshold: float, axes: Axes) -> None:
     values, drops = np.array(found.profile).T
     # The root of the drop is nearly straight on each side, so a few points draw it faithfully.
-    axes.plot(values, np.sqrt(np.maximum(drops, 0)), ".-", color=BLUE)
+    heights = np.sqrt(np.maximum(drops, 0))
+    # Between the ends of two solutions nothing was computed, so no line is drawn there.
+    at_end = heights > _NEAR_THRESHOLD * np.sqrt(threshold)
+    gaps = 1 + np.flatnonzero(at_end[:-1] & at_end[1:])
+    axes.plot(np.insert(values, gaps, np.nan), np.insert(heights, gaps, np.nan), ".-", color=BLUE)
     axes.axhline(np.sqrt(threshold), color=ORANGE, linewidth=0.9, linestyle="--")
     axes.set_ylim(0, 1.6 * np.sqrt(threshold))
     if values.min() > 0 and values.max() > 30 * values.min():

@@ -10,6 +10,9 @@ from aopinn.pinn.loss import Measured
 from aopinn.search.problem import Problem
 from aopinn.search.smoothing import samples_of
 
+# A nearly constant output counts as varying by this share of its level, or its noise would rule.
+_LEAST_SPREAD = 0.01
+
 
 class Measurements:
     """`raw` holds the data, and `smoothed` their Gaussian processes."""
@@ -30,7 +33,8 @@ class Measurements:
                 samples.values, one_count
             )
             levels = np.arcsinh(samples.values / self._linear_range[k])
-            spread[k] = max(2 * levels.std(), 0.01 * np.arcsinh(largest / self._linear_range[k]))
+            least = _LEAST_SPREAD * np.arcsinh(largest / self._linear_range[k])
+            spread[k] = max(2 * levels.std(), least)
             np.add.at(
                 self._counts[:, k], np.searchsorted(self.times, samples.times), samples.counts
             )

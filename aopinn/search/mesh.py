@@ -9,10 +9,17 @@ from aopinn.arrays import Array
 
 # Neighbouring cells differ in width by about this share at most, which keeps the warp smooth.
 _GRADING = 0.25
+# The first mesh resolves the data's time scale, and leaves room for faster hidden states.
+_CELLS_PER_TIME_SCALE, _FEWEST_CELLS = 3, 24
+# A cell's squared error is taken to go as this power of its width, and to fall so much at most.
+_ERROR_ORDER, _LARGEST_GAIN = 8, 1e4
+# A mesh with this share of the most knots would gain too few to be worth a new training.
+_NEARLY_FULL = 0.9
 
 
 def even_knots(span: tuple[float, float], tau: float, most: int) -> Array:
-    return np.linspace(*span, 1 + min(max(math.ceil(3 * (span[1] - span[0]) / tau), 24), most))
+    cells = math.ceil(_CELLS_PER_TIME_SCALE * (span[1] - span[0]) / tau)
+    return np.linspace(*span, 1 + min(max(cells, _FEWEST_CELLS), most))
 
 
 def collocation_points(knots: Array) -> tuple[Array, Array]:
@@ -33,10 +40,11 @@ def mesh_error(residuals: Array) -> Array:
 def refined_knots(knots: Array, residuals: Array, allowed: float, most: int) -> Array | None:
     """Knots that are denser where the mesh's error is large; None if it is within `allowed`."""
     error = mesh_error(residuals)
-    if error.sum() <= allowed or len(knots) > 0.9 * most:
+    if error.sum() <= allowed or len(knots) > _NEARLY_FULL * most:
         return None
     excess = np.pad(error, 1, mode="edge").reshape(-1, 2).sum(axis=1) * len(knots) / allowed
-    widths = np.diff(knots) * np.clip(maximum_filter1d(excess, 3) + 1e-30, 1, 1e4) ** -0.125
+    gains = np.clip(maximum_filter1d(excess, 3), 1, _LARGEST_GAIN)
+    widths = np.diff(knots) * gains ** (-1 / _ERROR_ORDER)
     middles = _GRADING * (knots[:-1] + knots[1:]) / 2
     widths = np.minimum.accumulate(widths - middles) + middles
     widths = np.minimum.accumulate((widths + middles)[::-1])[::-1] - middles

@@ -19,6 +19,14 @@ _STEPS = 15
 _REMESHES = 3
 # The share of the loss that may be due to lack of resolution.
 _MESH_ERROR = 0.03
+# A loss below this is that of exact data, which the polish resolves better than any mesh.
+_LEAST_LOSS = 1e-5
+# What a finer mesh may still gain in misfit, and the multiple of its error at which one is spent.
+_FINER_GAIN, _SPENT_MESH = 4, 5
+# An amount that starts at exactly zero may stay there, so it gets this share of its linear range.
+_SEED_SHARE = 1e-3
+# Beyond this a logit is 0 or 1 in double precision.
+_LARGEST_LEVEL = 39
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +64,12 @@ class Refiner:
                 if knots is None:
                     break
             # Stronger physics only raises the misfit, though a finer mesh may still lower it.
-            allowed = ceiling if knots is None else 4 * ceiling
+            allowed = ceiling if knots is None else _FINER_GAIN * ceiling
             if not (np.isfinite(trained.loss) and trained.misfit <= allowed):
                 return None
             # On a mesh that cannot grow, stronger physics would only fit the mesh's own error.
-            if physics > 1 and mesh_error(trained.physics).sum() > 5 * _MESH_ERROR * trained.loss:
+            most_error = _SPENT_MESH * _MESH_ERROR * trained.loss
+            if physics > 1 and mesh_error(trained.physics).sum() > most_error:
                 break
         times = collocation.network.knots
         states = collocation.as_states(collocation.curves(trained.kernel, times))
@@ -71,7 +80,7 @@ class Refiner:
     def _finer(self, collocation: Collocation, trained: NetworkFit) -> Array | None:
         if not np.isfinite(trained.loss):
             return None
-        allowed = _MESH_ERROR * max(trained.loss, 1e-5)
+        allowed = _MESH_ERROR * max(trained.loss, _LEAST_LOSS)
         return refined_knots(collocation.network.knots, trained.physics, allowed, self._most_knots)
 
     def _unknowns(self, collocation: Collocation, trained: NetworkFit, first: Array) -> Array:
@@ -79,15 +88,14 @@ class Refiner:
         values, kernel = list(trained.parameters), trained.kernel
         for state in model.free_initial:
             k, (low, high) = model.states.index(state), problem.bounds(state)
-            # An amount that starts at exactly zero may stay there, with no gradient to move it.
-            value = 1e-3 * collocation.linear_range[k] if low == 0 >= first[k] else first[k]
+            value = _SEED_SHARE * collocation.linear_range[k] if low == 0 >= first[k] else first[k]
             values.append(np.clip(value, low, high))
         if spline := self._spline:
             times = np.linspace(spline.start, spline.end, 4 * spline.size)
             levels = np.clip(
                 collocation.curves(kernel, np.clip(times, *problem.span))[:, len(model.states) :],
-                -39,
-                39,
+                -_LARGEST_LEVEL,
+                _LARGEST_LEVEL,
             )
             values += list(spline.coefficients(times, levels).T.ravel())
         return np.array(values)

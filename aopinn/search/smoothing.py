@@ -14,8 +14,14 @@ from aopinn.data.experiment import Series
 from aopinn.model.noise import NoiseModel
 
 DRAWS = 32
-_MOST_POINTS = 1500
-_MOST_SINES = 900
+# With more rows or sines than these, smoothing would take longer than the search.
+_MOST_POINTS, _MOST_SINES = 1500, 900
+# The highest frequency times the length scale. The kernel's power there is 3e-7 of its peak.
+_BANDWIDTH = 5.5
+# Ratios of the signal's variance to the noise's, from hardly any signal to exact data.
+_SIGNAL_RATIOS = np.logspace(-2, 11, 53)
+# Length scales fall by this factor, until the deviance is so far above its least that none will do.
+_SHORTENING, _HOPELESS = 1.3, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +54,7 @@ class _Sines:
     @classmethod
     def of(cls, span: tuple[float, float], length: float) -> "_Sines":
         width = span[1] - span[0] + 4 * length
-        count = math.ceil(5.5 * width / (np.pi * length))
+        count = math.ceil(_BANDWIDTH * width / (np.pi * length))
         frequencies = np.pi * np.arange(1, count + 1) / width
         power = math.sqrt(8 * np.pi) * length / width * np.exp(-((frequencies * length) ** 2) / 2)
         return cls(span[0] - 2 * length, frequencies, np.sqrt(power))
@@ -99,7 +105,7 @@ def smooth(
     root = np.sqrt(precision / precision.mean())
     centred = root * (values - offset)
     least = (1e-7 * (np.abs(values).max() or 1.0)) ** 2
-    ratios = np.logspace(-2, 11, 53)[:, None]
+    ratios = _SIGNAL_RATIOS[:, None]
 
     def evidence(length: float) -> tuple[float, float, Array, Array, _Sines]:
         sines = _Sines.of(span, length)
@@ -120,11 +126,11 @@ def smooth(
     )
     length = best_length = width / 2
     best = evidence(length)
-    while (length := length / 1.3) > 0.9 * shortest:
+    while (length := length / _SHORTENING) > 0.9 * shortest:
         tried = evidence(length)
         if tried[0] < best[0]:
             best, best_length = tried, length
-        elif tried[0] > best[0] + 40:
+        elif tried[0] > best[0] + _HOPELESS:
             break
     _, variance, mean, factor, sines = best
     normals = random.standard_normal((DRAWS // 2, len(mean)))
