@@ -1,5 +1,6 @@
 """Problems with known answers, and their data."""
 
+import sys
 import tomllib
 from dataclasses import dataclass
 from functools import cache
@@ -75,9 +76,12 @@ def plain(model: Model, expr: sympy.Expr) -> sympy.Expr:
 
 
 def read_cases(folder: Path) -> list[Case]:
-    """The problems of `recover.toml`, whose model files are in `models/` beside it."""
+    """The problems of `recover.toml`, whose model files are in `models/` beside it.
+
+    The judge and the peers take one output, so problems with more are named and left out.
+    """
     entries = tomllib.loads((folder / "recover.toml").read_text(encoding="utf-8"))
-    return [
+    cases = [
         Case(
             folder.resolve().name,
             name,
@@ -86,3 +90,6 @@ def read_cases(folder: Path) -> list[Case]:
         )
         for name, entry in entries.items()
     ]
+    if several := [case.name for case in cases if len(case.model.outputs) > 1]:
+        print(f"Left out, for having several outputs: {', '.join(several)}", file=sys.stderr)
+    return [case for case in cases if case.name not in several]

@@ -6,7 +6,7 @@ aopinn is not marked by its own integrator.
 
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numba
 import numpy as np
@@ -105,7 +105,9 @@ class Solver:
 def _function(arguments: list[object], exprs: list[sympy.Expr]) -> Callable[..., tuple[float, ...]]:
     # Numba needs a tuple of one type, so no entry may be an integer.
     floats = tuple(sympy.Float(e) if e.is_number else e for e in exprs)
-    return sympy.lambdify(arguments, floats, "math", cse=True, dummify=True, docstring_limit=0)
+    # The default names of subexpressions, x0 and so on, may be those of states.
+    cse = partial(sympy.cse, symbols=sympy.numbered_symbols("shared", cls=sympy.Dummy), list=False)
+    return sympy.lambdify(arguments, floats, "math", cse=cse, dummify=True, docstring_limit=0)
 
 
 @cache

@@ -63,7 +63,11 @@ class Assembler:
         """`products` and `gradients` are J'J and J'r for (curves, rates, parameters) by point."""
         m, size = kernel.shape[1], kernel.size
         local = products[:, : 2 * m, : 2 * m].reshape(-1, 2, m, 2, m).transpose(0, 1, 3, 2, 4)
-        blocks = (self._pairs @ local.reshape(-1, m * m)).reshape(self._units, WINDOW, m, m)
+        # In a large model, most pairs of curves share no equation.
+        a, b = np.nonzero(local.any(axis=0).any(axis=(0, 1)))
+        blocks = np.zeros((self._units, WINDOW, m, m))
+        coupled = local[..., a, b].reshape(4 * self._points, len(a))
+        blocks[:, :, a, b] = (self._pairs @ coupled).reshape(self._units, WINDOW, len(a))
         blocks[:, 0] += blocks[:, 0].transpose(0, 2, 1).copy()
         band = np.zeros((size, WINDOW * m))
         kept, places = _band_places(self._units, m)

@@ -1,4 +1,4 @@
-"""Collocation the network's output layer, and any parameters, by Levenberg-Marquardt in float64."""
+"""Training the network's output layer, and any parameters, by Levenberg-Marquardt in float64."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
