@@ -64,7 +64,7 @@ class Assembler:
         m, size = kernel.shape[1], kernel.size
         local = products[:, : 2 * m, : 2 * m].reshape(-1, 2, m, 2, m).transpose(0, 1, 3, 2, 4)
         # In a large model, most pairs of curves share no equation.
-        a, b = np.nonzero(local.any(axis=0).any(axis=(0, 1)))
+        a, b = np.nonzero(np.any(np.any(local, axis=0), axis=(0, 1)))
         blocks = np.zeros((self._units, WINDOW, m, m))
         coupled = local[..., a, b].reshape(4 * self._points, len(a))
         blocks[:, :, a, b] = (self._pairs @ coupled).reshape(self._units, WINDOW, len(a))
