@@ -150,6 +150,10 @@ class ParameterSpace:
             np.array(names, object), lengths
         )
 
+    @cached_property
+    def _shared(self) -> Mask:
+        return np.array([owner is None for owner in self._owners[1]], bool)
+
     def places(
         self, role: Role | None = None, experiment: str | None = None, own: bool = True
     ) -> Indices:
@@ -158,9 +162,8 @@ class ParameterSpace:
         Without `own`, only those that all experiments share.
         """
         roles, owners = self._owners
-        shared = np.array([owner is None for owner in owners], bool)
         mine = own & ((owners == experiment) | (experiment is None))
-        return np.flatnonzero((shared | mine) & ((roles == role) | (role is None)))
+        return np.flatnonzero((self._shared | mine) & ((roles == role) | (role is None)))
 
     def spline(self, experiment: str) -> Spline | None:
         mine = (curve for curve, _ in self.curves if curve.experiment in (None, experiment))

@@ -41,7 +41,8 @@ def descend(objective: Objective, point: Evaluation, best: Evaluation | None) ->
 class Shooter:
     def __init__(self, study: Study, random: np.random.Generator) -> None:
         self._study, self._problem, model = study, study.problems[0], study.model
-        self._box = self._problem.coordinates((*model.constants, *model.varying), BOX_DECADES)
+        self._names = (*model.constants, *model.varying)
+        self._box = self._problem.coordinates(self._names, BOX_DECADES)
         self._points = qmc.Halton(len(model.unknown) + len(model.free_initial) + 1, rng=random)
         self._shots = 0
         self._most_evaluations = _MOST_EVALUATIONS
@@ -89,10 +90,6 @@ class Shooter:
             return np.concatenate([constants, list(starts), curves])
 
         return self._study.assemble(own)
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return (*self._problem.model.constants, *self._problem.model.varying)
 
     def shoot(self, best: Evaluation | None) -> Evaluation:
         """From a new random start. Raises IntegrationError."""

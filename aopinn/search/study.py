@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import sympy
@@ -165,9 +166,8 @@ class Study:
         )
         if not breaks:
             yield problem, experiment
-        for first, last in (
-            zip([start, *breaks], [*breaks, math.inf], strict=True) if breaks else ()
-        ):
+            return
+        for first, last in pairwise([start, *breaks, math.inf]):
             part = experiment.between(first, last)
             if _measured(part) >= _FEWEST_VALUES:
                 yield problem, part
