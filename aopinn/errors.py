@@ -1,5 +1,8 @@
 """The errors that aopinn raises on purpose. Each message names the place, cause and remedy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class AopinnError(Exception):
     """Base of every error below."""
@@ -19,3 +22,12 @@ class IntegrationError(AopinnError, ArithmeticError):
 
 class ModelFaultError(IntegrationError):
     """At these values the model contradicts itself. If it does at all values, it is bad input."""
+
+
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put `where` before the message of an input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None

@@ -100,7 +100,9 @@ class _Pooled:
         self._common = Span(Space(answers[0].test.expansion.point.prime, len(shared)))
         for local, span in zip(answers, self._spans, strict=True):
             for name in given:
-                span.add(local.test.gradient(name))
+                # A varying parameter's prior bears on its whole course.
+                for gradient in local.test.series[name].gradients:
+                    span.add(gradient)
             self._collect(local, span)
         for local, span in zip(answers, self._spans, strict=True):
             places = [local.test.expansion.columns[symbol] for symbol in shared]

@@ -86,10 +86,14 @@ def identifiability(model: Model) -> Question:
     """One experiment, given only what the model file declares known."""
     question, values = observability(model), given(model)
     starts = {sympy.Symbol(state): start_symbol(state) for state in model.free_initial}
-    start = {sympy.Symbol(s): put_in(value, values | starts) for s, value in model.initial.items()}
+    start = {TIME: question.start[TIME]}
     if model.initial and model.time.start is not None:
         is_number = isinstance(model.time.start, int | float)
         start[TIME] = sympy.Rational(str(model.time.start) if is_number else 0)
+    start |= {
+        sympy.Symbol(state): put_in(put_in(value, values), starts | start)
+        for state, value in model.initial.items()
+    }
     return replace(
         question,
         start={**question.start, **start},

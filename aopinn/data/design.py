@@ -7,13 +7,13 @@ import sympy
 
 from aopinn.arrays import Array
 from aopinn.data.clock import Clock
-from aopinn.data.experiment import Series
+from aopinn.data.experiment import Experiment, Series
 from aopinn.data.numbers import MISSING, read_numbers
 from aopinn.data.rows import EXPERIMENT, Rows, extra_key
 from aopinn.data.series import input_series
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
 from aopinn.model.definition import AMOUNT, Model
-from aopinn.model.document import place
+from aopinn.model.summaries import At
 from aopinn.model.text import fold, listing, quote
 
 MAX_EXPERIMENTS = 500
@@ -96,6 +96,31 @@ def require_events_after(
             f"{clock.phrase(events[0][0])}, before the start at {clock.phrase(start)}. Make "
             "[time] start earlier, or remove the event."
         )
+
+
+def require_times_in_reach(model: Model, experiments: list[Experiment], clock: Clock) -> None:
+    """A scenario cannot change what was measured, and nothing has a value before the start."""
+    start, end = np.max([experiment.span for experiment in experiments], axis=0)
+    for name, scenario in model.scenarios.items():
+        if scenario.start < end - 1e-9 * (end - start):
+            raise InputError(
+                f"{model.source}, [scenarios] {quote(name)}: it begins in the past, at "
+                f"{clock.phrase(scenario.start)}, and the data go on until {clock.phrase(end)}. "
+                "Give from that time or a later one, or end the data earlier, with --to."
+            )
+    for name, time in named_times(model):
+        if time < start:
+            raise InputError(
+                f"{model.source}, [derived] {name}: {clock.phrase(time)} lies before the start at "
+                f"{clock.phrase(start)}. Give a later time, or make [time] start earlier."
+            )
+
+
+def named_times(model: Model) -> list[tuple[str, float]]:
+    """The known times at which a derived quantity asks for a value."""
+    asked = ((name, at) for name, expr in model.summaries.items() for at in expr.atoms(At))
+    times = ((name, model.with_known_floats(at.args[1])) for name, at in asked)
+    return [(name, float(time)) for name, time in times if time.is_number]
 
 
 def design_warnings(model: Model, rows: Rows, names: list[str]) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 
 from aopinn.arrays import Array
+from aopinn.data.clock import Clock
 from aopinn.model.definition import Model
 from aopinn.model.noise import Observed
 
@@ -52,6 +53,7 @@ class Experiment:
     name: str = ""
     # The times and amounts of each event that comes from a column, by its place in the model.
     amounts: Mapping[int, Series] = field(default_factory=dict)
+    clock: Clock = Clock()
 
     @property
     def times(self) -> Array:

@@ -17,6 +17,7 @@ from aopinn.data.design import (
     read_amounts,
     read_inputs,
     require_events_after,
+    require_times_in_reach,
     split_experiments,
 )
 from aopinn.data.elapsed import is_elapsed
@@ -32,10 +33,10 @@ from aopinn.data.rows import Rows, read_rows
 from aopinn.data.series import output_series
 from aopinn.data.stamps import DAY, EPOCH, Stamps
 from aopinn.data.table import Source, some_lines
-from aopinn.errors import InputError
+from aopinn.data.weekdays import is_daily
+from aopinn.errors import InputError, place
 from aopinn.model.calendar import SECONDS
 from aopinn.model.definition import Model
-from aopinn.model.document import place
 from aopinn.model.file import with_calendar
 from aopinn.model.text import quote
 
@@ -65,7 +66,8 @@ def observations(model: Model, rows: Rows) -> Observations:
     notes = list(rows.table.notes)
     axis = _time_axis(model, rows, notes)
     dated, source = with_calendar(model, axis.clock.origin), rows.table.source
-    model = replace(model, events=dated.events, known=dated.known, warnings=dated.warnings)
+    timed = ("events", "known", "warnings", "scenarios", "summaries")
+    model = replace(model, **{part: getattr(dated, part) for part in timed})
     parts, found = split_experiments(model, rows), []
     for name, part in parts.items():
         with place(f"experiment {quote(name)}") if name else nullcontext():
@@ -85,6 +87,7 @@ def observations(model: Model, rows: Rows) -> Observations:
                 raise InputError(
                     "it has limits alone, which show no noise. Give the output a sigma."
                 )
+    require_times_in_reach(model, [experiment for experiment, _ in found], axis.clock)
     warnings += [*design_warnings(model, rows, list(parts)), *model.warnings]
     return Observations(
         tuple(experiment for experiment, _ in found),
@@ -125,7 +128,11 @@ def _experiment(
         short = given.times[0] > times[kept][0] or given.times[-1] < times[-1]
         if short and u not in model.from_columns:
             notes.append(f"Input {u} does not span the data. It is constant beyond its ends.")
-    experiment = Experiment(0.0, series, inputs, name, read_amounts(model, rows, times, notes))
+    experiment = Experiment(
+        0.0, series, inputs, name, read_amounts(model, rows, times, notes), clock
+    )
+    for y in (y for y in series if model.outputs[y].weekday and not is_daily(series[y], clock)):
+        notes.append(f"Output {y} has no daily rows with dates, so weekday has no effect.")
     events = experiment.event_times(model)
     if start is None:
         begins = [s.since.min() for s in series.values() if s.since is not None]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -12,21 +13,21 @@ from aopinn.arrays import Mask
 from aopinn.data.cells import UNSAVED
 from aopinn.data.dates import read_dates
 from aopinn.data.elapsed import is_elapsed, to_hours
+from aopinn.data.levels import spread_levels
 from aopinn.data.numbers import NumberStyle, to_number
 from aopinn.data.options import Options
 from aopinn.data.stamps import DAY, EPOCH, Stamps, read_stamps
 from aopinn.data.table import Cells, Source, Table, read_table, some_lines
 from aopinn.data.wide import lengthen
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
 from aopinn.model.definition import Model
-from aopinn.model.document import place
 from aopinn.model.text import did_you_mean, fold, listing, quote
 
 EXPERIMENT = "(experiment)"
 
 
 def extra_key(what: str, of: object) -> str:
-    """In `Rows.columns`. No name of a model has brackets."""
+    """In `Rows.columns`. No name of a model begins with a bracket."""
     return f"({what} of {of})"
 
 
@@ -76,6 +77,8 @@ def read_rows(
         extras.append((extra_key("trials", name), y.trials, f"the trials of {name}"))
     for k, event in enumerate(model.events):
         extras.append((extra_key("event", k), event.column, f"event {k + 1}"))
+    for heading in (heading for split in model.splits.values() for heading, _ in split):
+        extras.append((extra_key("levels", heading), heading, "split"))
     headings |= {key: heading for key, heading, _ in extras if heading}
     needed_by |= {key: role for key, _, role in extras}
     wanted = list(dict.fromkeys(headings.values()))
@@ -85,6 +88,8 @@ def read_rows(
     settings, style = model.time, NumberStyle.of(table, options.decimal)
     if long := lengthen(table, wanted, "time (headings)", bool(options.where or by)):
         table, settings = long, replace(settings, column="time (headings)")
+    # A level's own column may bear the name of its output as well.
+    headings |= {n: n for n, h in headings.items() if n.endswith(f"[{h}]") and table.matches(n)}
     remedy = 'Name the right one in the model file, with column = "...".'
     columns = {
         name: table.find(heading, needed_by.get(name, f"input {name}"), remedy)
@@ -95,7 +100,18 @@ def read_rows(
     rows = Rows(table.noting(*notes), stamps, columns, style)
     for heading, choices in options.where:
         rows = rows.take(_matching(rows.table, heading, choices))
-    return _window(rows.noting(*_unsaved(rows)), options)
+    rows = _window(rows.noting(*_unsaved(rows)), options)
+    return _by_level(model, rows) if model.splits else rows
+
+
+def _by_level(model: Model, rows: Rows) -> Rows:
+    @cache
+    def matching(heading: str, level: str) -> Mask:
+        return _matching(rows.table, heading, [level], "split", "Give [indices] levels among")
+
+    table, places, needed = spread_levels(model, rows.table, rows.columns, matching)
+    whole = {extra_key("all levels", name): rows.columns[name] for name in places}
+    return replace(rows, table=table, columns=rows.columns | whole | places).take(needed)
 
 
 def _unsaved(rows: Rows) -> Iterator[str]:
@@ -115,9 +131,15 @@ def _labels(table: Table, heading: str, option: str) -> Cells:
     return table.cells[:, column]
 
 
-def _matching(table: Table, heading: str, choices: Sequence[str]) -> Mask:
+def _matching(
+    table: Table,
+    heading: str,
+    choices: Sequence[str],
+    purpose: str = "--where",
+    remedy: str = "Give --where one of",
+) -> Mask:
     """The rows with one of the values: as spelt, or else in any letter case, or else as numbers."""
-    codes, spelt = pd.factorize(_labels(table, heading, "--where"))
+    codes, spelt = pd.factorize(_labels(table, heading, purpose))
     keep = np.zeros(len(spelt), dtype=bool)
     for choice in choices:
         for form in (str.strip, fold, lambda cell: to_number(cell, "point")):
@@ -127,7 +149,7 @@ def _matching(table: Table, heading: str, choices: Sequence[str]) -> Mask:
         else:
             raise InputError(
                 f"{table.source}: no row has {quote(choice)} in column {quote(heading)}."
-                f"{did_you_mean(choice, spelt[:5000])} Give --where one of {listing(spelt)}."
+                f"{did_you_mean(choice, spelt[:5000])} {remedy} {listing(spelt)}."
             )
     return keep[codes]
 

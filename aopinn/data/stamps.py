@@ -16,9 +16,8 @@ from aopinn.data.numbers import MISSING, NumberStyle, is_number, read_numbers, t
 from aopinn.data.options import DateStyle
 from aopinn.data.table import Cells, Table
 from aopinn.data.weeks import week_endings
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
 from aopinn.model.definition import TimeSettings
-from aopinn.model.document import place
 from aopinn.model.text import fold, listing, quote
 
 EPOCH = datetime(1970, 1, 1)

@@ -18,8 +18,7 @@ from aopinn.data.dates import looks_like_date
 from aopinn.data.elapsed import is_elapsed
 from aopinn.data.limits import MAX_BYTES, MAX_CELLS
 from aopinn.data.sheets import HEAD, Row, Sheet, file_sheets, frame_sheet, loose
-from aopinn.errors import InputError
-from aopinn.model.document import place
+from aopinn.errors import InputError, place
 from aopinn.model.text import did_you_mean, fold, listing, quote, read_bytes
 
 Source = str | os.PathLike[str] | pd.DataFrame

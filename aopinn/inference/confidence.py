@@ -43,6 +43,10 @@ class Confidence:
             self.threshold = self.multiplier**2
         elif spare < LEAST_SPARE:
             self.multiplier = self.threshold = math.inf
+        elif objective.scales:
+            # A scale from the marginal likelihood allows for the unknowns already.
+            self.multiplier = float(special.stdtrit(spare, _UPPER_TAIL))
+            self.threshold = self.multiplier**2
         else:
             # The noise is estimated too. For a linear model these are exact; 3.84 is too small.
             self.multiplier = float(special.stdtrit(spare, _UPPER_TAIL)) * math.sqrt(rows / spare)

@@ -1,7 +1,7 @@
 """From the estimates to the plain data of a `Fit`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +10,29 @@ import numpy as np
 from aopinn.analysis.result import Analysis
 from aopinn.arrays import Array
 from aopinn.data.observations import Observations
+from aopinn.data.weekdays import WEEKDAYS
 from aopinn.errors import IntegrationError
 from aopinn.inference import diagnostics
 from aopinn.inference.assumptions import assumed_signs, assumed_start
 from aopinn.inference.bands import Tracer, shared_varying
 from aopinn.inference.estimates import Estimates
-from aopinn.inference.forecast import forecast
-from aopinn.inference.result import Estimate, ExperimentFit, Fit, OutputFit, Scalars, Solution
+from aopinn.inference.forecast import Forecaster
+from aopinn.inference.result import (
+    Estimate,
+    ExperimentFit,
+    Fit,
+    Forecast,
+    OutputFit,
+    Scalars,
+    Solution,
+)
 from aopinn.inference.solutions import several_solutions
+from aopinn.inference.structure import some
+from aopinn.inference.summaries import Summariser
 from aopinn.likelihood.optimiser import Termination
 from aopinn.likelihood.residuals import residuals
+from aopinn.likelihood.space import Weekdays
+from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.pointwise import Pointwise
 from aopinn.search.study import Study
 
@@ -40,13 +53,30 @@ class Describer:
             for problem in study.problems
         ]
 
-    def __call__(self, data: Observations, span: float | None, random: np.random.Generator) -> Fit:
+    def __call__(
+        self,
+        data: Observations,
+        span: float | None,
+        scenarios: Mapping[str, CompiledModel],
+        random: np.random.Generator,
+    ) -> Fit:
         """`span` is that of the forecast."""
         estimates, confidence, model = self._estimates, self._confidence, self._model
         converged, found = estimates.outcome is Termination.CONVERGED, estimates.spanning
         verb = "converged" if converged else "did not converge"
+        forecaster = failure = None
+        try:
+            forecaster = Forecaster(estimates, scenarios, span, random) if span else None
+        except IntegrationError as error:
+            failure = f"The forecast failed: {error}."
         parts = {
-            tracer.experiment.name: self._experiment(tracer, listing.times, problem.tau, outputs)
+            tracer.experiment.name: self._experiment(
+                tracer,
+                listing.times,
+                problem.tau,
+                outputs,
+                forecaster(tracer.experiment) if forecaster else None,
+            )
             for tracer, listing, problem, outputs in zip(
                 self._tracers, data.listings, self._study.problems, self._outputs(), strict=True
             )
@@ -55,9 +85,9 @@ class Describer:
             q.label for q in estimates.quantities if q.table != "derived" and not q.verdict.lost
         ]
         fit = Fit(
-            "converged" if converged else "failed",
-            f"The optimiser {verb}: {estimates.outcome.value}.",
-            warnings=list(self._warnings(data)),
+            "converged" if converged and not failure else "failed",
+            failure or f"The optimiser {verb}: {estimates.outcome.value}.",
+            warnings=[*self._warnings(data), *(forecaster.warnings() if forecaster else ())],
             log_likelihood=confidence.best.log_likelihood,
             aic=2 * (confidence.unknowns + confidence.scales - confidence.best.log_likelihood),
             profile_threshold=confidence.threshold if math.isfinite(confidence.threshold) else None,
@@ -69,12 +99,6 @@ class Describer:
                 for other in estimates.solutions[1:]
             ],
         )
-        if span is not None:
-            try:
-                parts = self._forecasts(parts, span, random)
-                fit = replace(fit, warnings=[*fit.warnings, *self._held(parts)])
-            except IntegrationError as error:
-                fit = replace(fit, status="failed", reason=f"The forecast failed: {error}.")
         if not model.experiments:
             whole = {key: value for key, value in vars(parts[""]).items() if key != "start"}
             return replace(fit, **whole | self._scalars(found, None))
@@ -117,13 +141,26 @@ class Describer:
                     best.scales[name],
                     [] if series.censoring is None else series.censoring.astype(int).tolist(),
                     [] if series.trials is None else series.trials.tolist(),
+                    self._weekdays(name),
                 )
             yield fits
 
+    def _weekdays(self, name: str) -> dict[str, float]:
+        if (place := self._confidence.objective.space.weekdays.get(name)) is None:
+            return {}
+        factors = Weekdays.factors(self._confidence.best.values[place]).values
+        return dict(zip(WEEKDAYS, factors.tolist(), strict=True))
+
     def _experiment(
-        self, tracer: Tracer, times: Array, tau: float, outputs: dict[str, OutputFit]
+        self,
+        tracer: Tracer,
+        times: Array,
+        tau: float,
+        outputs: dict[str, OutputFit],
+        ahead: Forecast | None,
     ) -> ExperimentFit:
         experiment, path = tracer.experiment, tracer.trajectory(times)
+        end = ahead.times[-1] if ahead else experiment.span[1]
         return ExperimentFit(
             **self._scalars(self._estimates.spanning, experiment.name),
             start=experiment.start,
@@ -131,36 +168,10 @@ class Describer:
             states=dict(zip(self._model.states, path.states.values.T.tolist(), strict=True)),
             varying=tracer.varying(path),
             outputs=outputs,
-            curves=tracer.curves(experiment.span[1], tau),
-            events=tracer.events(experiment.span[1]).tolist(),
+            curves=tracer.curves(end, tau),
+            forecast=ahead,
+            events=tracer.events(end).tolist(),
         )
-
-    def _forecasts(
-        self, parts: dict[str, ExperimentFit], span: float, random: np.random.Generator
-    ) -> dict[str, ExperimentFit]:
-        found = {}
-        for tracer, problem, (name, part) in zip(
-            self._tracers, self._study.problems, parts.items(), strict=True
-        ):
-            ahead = forecast(tracer, span, random)
-            curves, events = (
-                tracer.curves(ahead.times[-1], problem.tau),
-                tracer.events(ahead.times[-1]),
-            )
-            found[name] = replace(part, forecast=ahead, curves=curves, events=events.tolist())
-        return found
-
-    def _held(self, parts: dict[str, ExperimentFit]) -> Iterator[str]:
-        ended = {
-            name: None
-            for tracer, part in zip(self._tracers, parts.values(), strict=True)
-            for name, rows in tracer.experiment.inputs.items()
-            if part.forecast
-            and rows.times[-1] < part.forecast.times[-1]
-            and name not in self._model.from_columns
-        }
-        if held := ", ".join([*self._model.varying, *ended]):
-            yield f"The forecast holds {held} at the last value, and allows for no change."
 
     def _warnings(self, data: Observations) -> Iterator[str]:
         estimates = self._estimates
@@ -172,6 +183,17 @@ class Describer:
         yield from diagnostics.estimate_warnings(estimates)
         yield from assumed_start(estimates, data.origin is not None)
         yield from assumed_signs(estimates)
+        rising = [
+            quantity.label
+            for quantity in estimates.quantities
+            if isinstance(quantity.function, Summariser)
+            and quantity.function.peaks_at_end(self._confidence.best.values)
+        ]
+        if rising:
+            yield (
+                f"The peak in {some(rising)} is only the last value: the course is still rising "
+                "there. To look further, give a longer --forecast."
+            )
 
     def _hidden_courses(self, data: Observations) -> dict[str, list[Array]]:
         """Of each identifiable state in each solution, through the experiments in turn."""

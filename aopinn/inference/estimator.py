@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aopinn.analysis.result import Analysis
+from aopinn.data.design import named_times
 from aopinn.data.observations import Observations
 from aopinn.errors import InputError, IntegrationError, ModelFaultError
 from aopinn.inference import diagnostics
@@ -15,12 +16,14 @@ from aopinn.inference.bands import compile_timed
 from aopinn.inference.confidence import Confidence
 from aopinn.inference.description import Describer
 from aopinn.inference.estimates import Estimates, estimate
+from aopinn.inference.forecast import future_times
+from aopinn.inference.processes import carried_on, learn_processes
 from aopinn.inference.quantities import Quantities
 from aopinn.inference.result import Fit
-from aopinn.inference.smoothness import choose_smoothness
 from aopinn.inference.structure import structural_warnings
 from aopinn.inference.twins import twins
 from aopinn.model.definition import Model
+from aopinn.model.scenarios import under
 from aopinn.ode.compiled import CompiledModel
 from aopinn.search.layers import Layers
 from aopinn.search.search import Searcher
@@ -42,6 +45,11 @@ class Estimator:
         self.compiled = CompiledModel(model)
         self._timed = compile_timed(model)
         self._quantities = Quantities(model)
+
+    @cached_property
+    def _scenarios(self) -> dict[str, CompiledModel]:
+        model = self.model
+        return {name: CompiledModel(under(model, one)) for name, one in model.scenarios.items()}
 
     def searcher(
         self,
@@ -78,11 +86,16 @@ class Estimator:
             fit = Fit(
                 "failed", f"The search failed: no start could be integrated, as {searcher.failure}."
             )
+            ends = {
+                e.name: float(future_times(e, forecast)[-1]) if forecast else e.span[1]
+                for e in data.experiments
+            }
             try:
                 if searcher.fits:
-                    estimates = self._estimate(searcher, verdicts, effort, report)
+                    estimates = self._estimate(searcher, verdicts, ends, effort, report)
                     describe = Describer(searcher.study, estimates, verdicts, self._timed)
-                    fit = describe(data, forecast, random)
+                    report("drawing the forecast" if forecast else "drawing the bands")
+                    fit = describe(data, forecast, self._scenarios if forecast else {}, random)
             except IntegrationError as error:
                 fit = Fit("failed", f"The best fit could not be integrated: {error}.")
             search, warnings = searcher.summary(), structural_warnings(self.model, verdicts)
@@ -93,23 +106,30 @@ class Estimator:
         return replace(fit, warnings=warnings + fit.warnings, search=search)
 
     def _estimate(
-        self, searcher: Searcher, verdicts: Analysis, effort: float, report: Progress
+        self,
+        searcher: Searcher,
+        verdicts: Analysis,
+        ends: dict[str, float],
+        effort: float,
+        report: Progress,
     ) -> Estimates:
         objective, fits = searcher.study.objective, searcher.fits
         if self.model.varying:
-            objective, best = choose_smoothness(objective, fits[0])
+            report(f"learning how {', '.join(self.model.varying)} changes")
+            last = max([*ends.values(), *(time for _, time in named_times(self.model))])
+            objective, best = carried_on(*learn_processes(objective, fits[0]), last)
             fits = [best]
         diagnostics.require_estimable_noise(Confidence(objective, fits[0]))
         estimates = estimate(
             objective,
             fits,
-            partial(self._quantities, verdicts),
+            partial(self._quantities, verdicts, ends),
             verdicts.redundant,
             partial(twins, objective, verdicts, self._singular),
             effort * searcher.study.size,
             report,
         )
         if not self.model.varying and searcher.overtaken(estimates.confidence.best, effort):
-            return self._estimate(searcher, verdicts, effort, report)
+            return self._estimate(searcher, verdicts, ends, effort, report)
         diagnostics.require_estimable_noise(estimates.confidence)
         return estimates

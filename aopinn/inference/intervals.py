@@ -176,9 +176,9 @@ class Profiler:
     def _prior_share(self, quantity: Quantity) -> float | None:
         """The variance of an estimate has one part from the data and one from the priors."""
         space, values = self._confidence.objective.space, self._centre.values
-        if not any(block.prior for block in space.blocks):
+        if not self._confidence.objective.model.priors:
             return None
         gradient = quantity(values)[1]
         response = self._laplace.covariance @ gradient
-        part = response @ space.prior(values, smoothness=False)[2] @ response
+        part = response @ space.prior(values)[2] @ response
         return float(part / (gradient @ response + 1e-300))

@@ -1,7 +1,7 @@
 """The scalars that a fit reports, as functions of its unknowns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,6 +12,7 @@ from aopinn.analysis.result import Analysis, Verdict
 from aopinn.arrays import Array
 from aopinn.data.experiment import Experiment
 from aopinn.inference.result import full_label
+from aopinn.inference.summaries import Formula, Summariser
 from aopinn.likelihood.objective import Objective
 from aopinn.likelihood.space import Block, ParameterSpace
 from aopinn.model.definition import Bounds, Model
@@ -57,18 +58,36 @@ class Quantities:
         forms = [numeric_form(model, model.derived[name]) for name in self._derived]
         self._function = Function(symbols, forms, range(len(model.constants)))
         self._bounds = [_sign_bounds(model, model.derived[name]) for name in self._derived]
+        self._summaries = {name: Formula(model, expr) for name, expr in model.summaries.items()}
         own = [*model.from_columns, *(name for name, u in model.unknown.items() if u.each)]
         self._own = [
             bool(model.experiments) and form.has(*map(sympy.Symbol, own)) for form in forms
         ]
 
-    def __call__(self, analysis: Analysis, objective: Objective) -> list[Quantity]:
+    def __call__(
+        self, analysis: Analysis, ends: Mapping[str, float], objective: Objective
+    ) -> list[Quantity]:
+        """`ends` has the time until which each experiment's peaks are sought."""
         space, experiments = objective.space, objective.experiments
         found = [_unknown(k, block, analysis) for k, block in enumerate(space.scalars)]
         for k, own in enumerate(self._own):
             found += [
                 self._derive(k, space, e, analysis) for e in experiments[: None if own else 1]
             ]
+        for name, formula in self._summaries.items():
+            for e in experiments:
+                owner = e.name if self._model.experiments else None
+                found.append(
+                    Quantity(
+                        "derived",
+                        name,
+                        owner,
+                        Summariser(formula, objective, e, ends[e.name]),
+                        (-math.inf, math.inf),
+                        0.0,
+                        _summary_verdict(self._model.summaries[name], analysis, owner),
+                    )
+                )
         return found
 
     def _derive(
@@ -105,6 +124,13 @@ def _unknown(k: int, block: Block, analysis: Analysis) -> Quantity:
     return Quantity(
         table, block.name, block.experiment, function, block.bounds, block.size, verdict
     )
+
+
+def _summary_verdict(expr: sympy.Expr, analysis: Analysis, experiment: str | None) -> Verdict:
+    """It is identifiable if its parts are. Otherwise its profile must show."""
+    named = {*analysis.states, *analysis.parameters}
+    names = [symbol.name for symbol in expr.free_symbols if symbol.name in named]
+    return Verdict(all(analysis.verdict(name, experiment).identifiable for name in names) or None)
 
 
 def _sign_bounds(model: Model, expr: sympy.Expr) -> Bounds:

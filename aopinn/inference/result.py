@@ -8,6 +8,8 @@ from aopinn.search.result import Search
 
 Interval = tuple[float | None, float | None]
 
+# The quantiles that the forecast hubs ask for.
+LEVELS = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 # Two estimates are the same within this share of their value, and of a side of the interval.
 _SAME_VALUE, _SAME_IN_INTERVAL = 1e-4, 0.02
 
@@ -87,6 +89,8 @@ class OutputFit:
     censored: list[int] = field(default_factory=list)
     # For binomial noise. Its curve and forecast are shares.
     trials: list[float] = field(default_factory=list)
+    # The reporting factors, "Mon" to "Sun". Its curve is without them.
+    weekday: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -104,11 +108,36 @@ class Curves:
 
 
 @dataclass(frozen=True)
+class Prediction(Band):
+    """The path of the best fit, and what may be measured: a 95% interval, and each of `LEVELS`."""
+
+    quantiles: dict[str, list[float | None]] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True)
+class Averted:
+    """The expected total of the plain forecast less that of a scenario."""
+
+    estimate: float
+    interval: Interval
+
+
+@dataclass(frozen=True)
+class Future:
+    """The forecast under a scenario."""
+
+    start: float
+    outputs: dict[str, Prediction]
+    averted: dict[str, Averted]
+
+
+@dataclass(frozen=True)
 class Forecast:
-    """Future measurements with 95% prediction intervals: for a running total, its increments."""
+    """Future measurements: for a running total, its increments."""
 
     times: list[float]
-    outputs: dict[str, Band]
+    outputs: dict[str, Prediction]
+    scenarios: dict[str, Future] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -70,7 +70,13 @@ class Linearisation:
         blocks = tuple(b for b in whole.space.blocks if b.experiment in (None, experiment.name))
         space = replace(whole.space, blocks=blocks)
         return Focus(
-            whole.compiled, (experiment,), space, whole.accuracy, whole.least_noise, around=self
+            whole.compiled,
+            (experiment,),
+            space,
+            whole.accuracy,
+            whole.least_noise,
+            whole.scales,
+            around=self,
         )
 
 

@@ -1,15 +1,17 @@
 """The cost of a fit: the exact negative log-likelihood of all experiments, plus the priors."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from aopinn.arrays import Array, Indices
 from aopinn.data.experiment import Experiment
+from aopinn.data.weekdays import weekday_shares
 from aopinn.errors import IntegrationError, ModelFaultError
-from aopinn.likelihood.space import ParameterSpace
+from aopinn.likelihood.space import ParameterSpace, Weekdays
 from aopinn.model.definition import Model
 from aopinn.model.noise import NoiseModel, Observed
 from aopinn.ode.compiled import CompiledModel
@@ -63,6 +65,10 @@ class Objective:
     accuracy: Accuracy
     # The share of an output below which its estimated noise cannot fall.
     least_noise: float = LEAST_NOISE
+    # The noise scales that were estimated beforehand, by output.
+    scales: Mapping[str, float] = field(default_factory=dict)
+    # Without them it can only `predict`.
+    sensitivities: bool = True
 
     @property
     def model(self) -> Model:
@@ -79,7 +85,10 @@ class Objective:
 
     @cached_property
     def noise(self) -> dict[str, NoiseModel]:
-        return {name: self.model.outputs[name].noise_model for name in self.observed}
+        return {
+            name: replace(self.model.outputs[name].noise_model, held=self.scales.get(name))
+            for name in self.observed
+        }
 
     @property
     def rows(self) -> int:
@@ -88,13 +97,22 @@ class Objective:
     def solver(self, experiment: Experiment, times: Array, *, sensitivities: bool = True) -> Solver:
         spline = self.space.spline(experiment.name)
         return Solver(
-            self.compiled, experiment, times, self.accuracy, spline, sensitivities=sensitivities
+            self.compiled,
+            experiment,
+            times,
+            self.accuracy,
+            spline,
+            sensitivities=sensitivities,
+            idle=len(self.space.places("weekday")),
         )
 
     @cached_property
     def _solvers(self) -> list[tuple[Solver, Indices]]:
         return [
-            (self.solver(e, e.times), self.space.places(experiment=e.name))
+            (
+                self.solver(e, e.times, sensitivities=self.sensitivities),
+                self.space.places(experiment=e.name),
+            )
             for e in self.experiments
         ]
 
@@ -112,8 +130,38 @@ class Objective:
             rows = {name: (s.times, s.since) for name, s in experiment.series.items()}
             path = solver.solve(values[places])
             for name, means in path.measure(rows).items():
+                if name in self.space.weekdays:
+                    means = self._by_weekday(means, experiment, name, values, places)
                 parts[name].append(Prediction(means, path.sigmas(name, rows[name][0]), places))
         return parts
+
+    @cached_property
+    def _weekday_shares(self) -> dict[tuple[str, str], Array]:
+        return {
+            (e.name, name): weekday_shares(e.series[name], e.clock)
+            for e in self.experiments
+            for name in self.space.weekdays
+            if name in e.series
+        }
+
+    def _by_weekday(
+        self, means: Linearised, experiment: Experiment, name: str, values: Array, places: Indices
+    ) -> Linearised:
+        place, shares = self.space.weekdays[name], self._weekday_shares[experiment.name, name]
+        factors = Weekdays.factors(values[place])
+        jacobian = means.jacobian * (shares @ factors.values)[:, None]
+        if self.sensitivities:
+            columns = (place.start <= places) & (places < place.stop)
+            jacobian[:, columns] = means.values[:, None] * (shares @ factors.jacobian)
+        return Linearised(means.values * (shares @ factors.values), jacobian)
+
+    def joined(self, parts: list[Prediction]) -> Linearised:
+        """The means of an output through the experiments in turn, in all the unknowns."""
+        means = np.concatenate([part.means.values for part in parts])
+        jacobian, end = np.zeros((len(means), len(self.space) * self.sensitivities)), 0
+        for part in parts if self.sensitivities else ():
+            jacobian[end : (end := end + len(part.means.values)), part.places] = part.means.jacobian
+        return Linearised(means, jacobian)
 
     def prior(self, values: Array) -> tuple[float, Array, Array]:
         return self.space.prior(values)

@@ -8,8 +8,11 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from aopinn.arrays import Array, Indices, Mask
+from aopinn.data.weekdays import WEEKDAYS
 from aopinn.likelihood.coordinates import Coordinates
+from aopinn.likelihood.process import Process
 from aopinn.model.definition import Bounds
+from aopinn.ode.trajectory import Linearised
 from aopinn.ode.varying import Spline
 
 # However sharply the data fix an unknown, its coordinate is a log down to this share of it.
@@ -17,9 +20,9 @@ _LEAST_LINEAR_SHARE = 1e-3
 # A positive unknown stays this share of its linear range above zero, where it might divide.
 _NEARLY_ZERO = 1e-6
 # A 95% range spans this many standard deviations.
-_PRIOR_WIDTH = 2 * 1.959964
+PRIOR_WIDTH = 2 * 1.959964
 
-Role = Literal["parameter", "initial", "varying"]
+Role = Literal["parameter", "initial", "varying", "weekday"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,34 +51,68 @@ class Block:
 
     @property
     def precision(self) -> Array | None:
-        """Of a normal prior around zero."""
+        """Of a normal prior around `centre`."""
         return None
+
+    @property
+    def centre(self) -> float:
+        return 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Curve(Block):
-    """The spline coefficients of a varying parameter, with a prior that favours smoothness."""
+    """The spline coefficients of a varying parameter, with its process as their prior."""
 
     # Coefficients are logs or logits, which are never much larger than this in earnest.
     BOUNDS: ClassVar[Bounds] = (-40.0, 40.0)
     SIZE: ClassVar[float] = 3.0
 
     spline: Spline
-    # The weight of its roughness. A fit starts with a curve that can still follow a turn.
-    stiffness: float = 10.0
+    process: Process
+    # The settings that are expected before the data are seen.
+    usual: Process
 
     @property
     def length(self) -> int:
         return self.spline.size
 
+    @cached_property
+    def root(self) -> tuple[Array, float, Array]:
+        return self.process.root(self.spline.size, self.spline.step)
+
+    @cached_property
+    def precision(self) -> Array:
+        return self.root[0].T @ self.root[0]
+
+    @property
+    def centre(self) -> float:
+        return self.process.centre or 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Weekdays(Block):
+    """The logs of an output's reporting factors, before they are scaled to a mean of 1."""
+
+    # So wide a prior only keeps a day without reports, and the common part of the logs, finite.
+    DEVIATION: ClassVar[float] = 2.0
+
+    @property
+    def length(self) -> int:
+        return len(WEEKDAYS)
+
     @property
     def precision(self) -> Array:
-        return self.stiffness * self.spline.roughness()
+        return np.eye(self.length) / self.DEVIATION**2
+
+    @staticmethod
+    def factors(logs: Array) -> Linearised:
+        factors = np.exp(logs) / np.exp(logs).mean()
+        return Linearised(factors, np.diag(factors) - np.outer(factors, factors) / len(logs))
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterSpace:
-    """Scalars come first, then curves."""
+    """Scalars come first, then curves, then weekdays."""
 
     blocks: tuple[Block, ...]
 
@@ -91,11 +128,16 @@ class ParameterSpace:
     @property
     def scalars(self) -> list[Block]:
         """Scalar k is entry k of the vector."""
-        return [block for block in self.blocks if not isinstance(block, Curve)]
+        return [block for block in self.blocks if block.role in ("parameter", "initial")]
 
     @property
     def curves(self) -> list[tuple[Curve, slice]]:
         return [(block, place) for block, place in self if isinstance(block, Curve)]
+
+    @cached_property
+    def weekdays(self) -> dict[str, slice]:
+        """By output."""
+        return {block.name: place for block, place in self if isinstance(block, Weekdays)}
 
     def _repeated(self, numbers: list[float]) -> Array:
         return np.repeat(np.array(numbers, float), [block.length for block in self.blocks])
@@ -113,6 +155,10 @@ class ParameterSpace:
         return self._repeated([block.size for block in self.blocks])
 
     @cached_property
+    def _centres(self) -> Array:
+        return self._repeated([block.centre for block in self.blocks])
+
+    @cached_property
     def precision(self) -> Array:
         matrix = np.zeros((len(self), len(self)))
         for block, place in self:
@@ -127,13 +173,17 @@ class ParameterSpace:
         logs = self.low[places] >= 0
         ends = np.array([self.blocks[k].prior for k in places]).reshape(-1, 2)
         ends[logs] = np.log(ends[logs])
-        return places, logs, ends.mean(axis=1), np.diff(ends)[:, 0] / _PRIOR_WIDTH
+        return places, logs, ends.mean(axis=1), np.diff(ends)[:, 0] / PRIOR_WIDTH
 
-    def prior(self, values: Array, *, smoothness: bool = True) -> tuple[float, Array, Array]:
+    def prior(self, values: Array) -> tuple[float, Array, Array]:
         """The cost of the priors, its gradient and its information. The mode is on their scale."""
-        information = self.precision * smoothness
-        gradient = information @ values
-        cost, (places, logs, means, deviations) = float(values @ gradient) / 2, self._with_priors
+        information = self.precision.copy()
+        departures = values - self._centres
+        gradient = information @ departures
+        cost, (places, logs, means, deviations) = (
+            float(departures @ gradient) / 2,
+            self._with_priors,
+        )
         if len(places):
             positive = np.where(logs, np.maximum(values[places], 1e-100), 1.0)
             z = (np.where(logs, np.log(positive), values[places]) - means) / deviations
@@ -170,7 +220,9 @@ class ParameterSpace:
         return next((curve.spline for curve in mine), None)
 
     def with_curves(self, curves: list[Curve]) -> "ParameterSpace":
-        return replace(self, blocks=(*self.scalars, *curves))
+        return replace(
+            self, blocks=(*self.scalars, *curves, *(b for b in self.blocks if b.role == "weekday"))
+        )
 
     def holding(self, values: Array, held: Mask) -> "ParameterSpace":
         """The space in which some scalars keep their values."""

@@ -1,13 +1,14 @@
 """Giving values to the unknowns of a model."""
 
+import re
 from collections.abc import Collection, Mapping
 from datetime import datetime
 from typing import Any
 
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
 from aopinn.model.calendar import Calendar
 from aopinn.model.definition import Model
-from aopinn.model.document import expression_text, place, read_tables
+from aopinn.model.document import expression_text, read_tables
 from aopinn.model.file import build_model
 from aopinn.model.syntax import parse, replace_name
 from aopinn.model.text import did_you_mean, listing, quote
@@ -23,7 +24,9 @@ def fully_known(
     so they reach all that is defined by them. `origin` is the date of time 0 in the data, if any.
     """
     tables = read_tables(model.text, model.source)
-    names = {key: key.strip().removesuffix("(0)") for key in values}
+    names = {
+        key: re.sub(r"\s*([,[\]])\s*|'", r"\1", key.strip().removesuffix("(0)")) for key in values
+    }
     usable = {
         "pi",
         *model.known,

@@ -14,10 +14,12 @@ import sympy
 from aopinn.model.noise import NOISE_MODELS, NoiseModel
 
 TIME = sympy.Symbol("t")
-# What `amount` stands for in an event that comes from a column. No name has brackets.
+# What `amount` stands for in an event that comes from a column. No name begins with a bracket.
 AMOUNT = sympy.Symbol("(amount)")
 
 Bounds = tuple[float, float]
+# For data in long form: the headings of the columns that choose the rows, each with its level.
+Split = tuple[tuple[str, str], ...]
 Kind = Literal["value", "incidence", "cumulative"]
 Unit = Literal["day", "week", "year"]
 
@@ -50,6 +52,9 @@ class Output:
     trials: str | None = None
     # What a cell such as BLQ lies below.
     limit: float | None = None
+    # Whether daily values have a reporting factor for each day of the week.
+    weekday: bool = False
+    split: Split = ()
 
     @property
     def noise_model(self) -> NoiseModel:
@@ -65,6 +70,7 @@ class Input:
     column: str | None = None
     # A known parameter that each experiment reads from its column is an input that never changes.
     constant: bool = False
+    split: Split = ()
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ class Unknown:
     varying: bool = False
     # Whether each experiment has its own.
     each: bool = False
-    # A 95% range from the literature.
+    # A 95% range from the literature. Of a varying parameter, that of its values in the long run.
     prior: Bounds | None = None
 
 
@@ -86,6 +92,16 @@ class Event:
     sets: Mapping[str, sympy.Expr]
     times: tuple[sympy.Expr, ...] = ()
     column: str | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Another future. Its parts stand in for the model's, and differ from them after `start`."""
+
+    start: float
+    equations: Mapping[str, sympy.Expr]
+    outputs: Mapping[str, Output]
+    events: tuple[Event, ...]
 
 
 @dataclass(frozen=True)
@@ -125,6 +141,11 @@ class Model:
     # Whether it has dates that wait for `with_calendar`, and until then count from 1970.
     undated: bool = False
     warnings: tuple[str, ...] = field(default=(), compare=False)
+    # The entries of [derived] that hold peak, peak_time or at. Each is one number.
+    summaries: Mapping[str, sympy.Expr] = field(default_factory=dict)
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+    # The states that delays are made of.
+    stages: tuple[str, ...] = ()
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -140,6 +161,12 @@ class Model:
     def from_columns(self) -> tuple[str, ...]:
         """The known parameters that each experiment reads from a column."""
         return tuple(name for name, signal in self.inputs.items() if signal.constant)
+
+    @property
+    def splits(self) -> dict[str, Split]:
+        """Of the outputs and inputs that are read from data in long form."""
+        read: dict[str, Output | Input] = {**self.outputs, **self.inputs}
+        return {name: entry.split for name, entry in read.items() if entry.split}
 
     @property
     def sigma_formulas(self) -> dict[str, sympy.Expr]:
@@ -163,13 +190,16 @@ class Model:
 
     def with_known_values(self, expr: sympy.Expr) -> sympy.Expr:
         """Put the values of the known parameters into `expr`."""
-        return expr.xreplace({sympy.Symbol(name): value for name, value in self.known.items()})
+        return expr.xreplace(self._known_in(expr))
 
     def with_known_floats(self, expr: sympy.Expr) -> sympy.Expr:
         """The same for numerical work: exact powers such as 12**0.123456789 take SymPy minutes."""
         return expr.xreplace(
             {
-                sympy.Symbol(name): value if value.is_Integer and abs(value) < 100 else value.n(17)
-                for name, value in self.known.items()
+                symbol: value if value.is_Integer and abs(value) < 100 else value.n(17)
+                for symbol, value in self._known_in(expr).items()
             }
         )
+
+    def _known_in(self, expr: sympy.Expr) -> dict[sympy.Symbol, sympy.Expr]:
+        return {s: self.known[s.name] for s in expr.free_symbols if s.name in self.known}

@@ -3,21 +3,25 @@
 import re
 import tomllib
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from datetime import date
 from decimal import Decimal
 from typing import Any, TypeVar
 
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
+from aopinn.model.delays import write_out_delays
+from aopinn.model.indices import MAX_WRITTEN_OUT, Indices, base_name
 from aopinn.model.syntax import NAME
-from aopinn.model.text import did_you_mean, listing, quote
+from aopinn.model.text import did_you_mean, listing, printable, quote
 
 MAX_BYTES = 250_000
-MAX_STATES = 200
+MAX_STATES = 300
 MAX_ENTRIES = 2000
 MAX_EVENTS, MAX_EVENT_TIMES = 100, 2000
+MAX_SCENARIOS = 20
 NAMED_TABLES = ("definitions", "equations", "outputs", "inputs", "parameters", "initial", "derived")
+
+_OTHER_TABLES = ("time", "experiments", "indices", "scenarios")
 
 Choice = TypeVar("Choice", bound=str)
 
@@ -27,25 +31,19 @@ _BARE_KEY = re.compile(rf"^([ \t]*)({NAME.pattern})(?=[ \t]*=)", re.MULTILINE)
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
 
 
-@contextmanager
-def place(where: str) -> Iterator[None]:
-    """Put `where` before the message of an input error."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-
-
 def read_tables(text: str, source: str) -> dict[str, Any]:
-    """Every table of the file, empty where it is absent, and its `name`."""
+    """Every table of the file, empty where it is absent, and its `name`.
+
+    Indices and delays are written out.
+    """
     with place(source):
         document = _parse_toml(text)
         check_keys(
             document,
-            ("name", *NAMED_TABLES, "time", "experiments", "events"),
+            ("name", *NAMED_TABLES, *_OTHER_TABLES, "events"),
             "a table of a model file",
         )
-        for table in (*NAMED_TABLES, "time", "experiments"):
+        for table in (*NAMED_TABLES, *_OTHER_TABLES):
             entries = document.setdefault(table, {})
             if not isinstance(entries, dict):
                 raise InputError(f"{table} must be a table. Begin it with the line [{table}].")
@@ -64,11 +62,47 @@ def read_tables(text: str, source: str) -> dict[str, Any]:
             )
         if not isinstance(document.setdefault("name", ""), str):
             raise InputError('name must be text, such as name = "SIR".')
+        scenarios = document["scenarios"].values()
+        if len(scenarios) > MAX_SCENARIOS or not all(isinstance(one, dict) for one in scenarios):
+            raise InputError(
+                f"give at most {MAX_SCENARIOS} scenarios, each under a line [scenarios.NAME]."
+            )
+    indices = Indices(document["indices"], source)
     for table in NAMED_TABLES:
         with place(f"{source}, [{table}]"):
             for name in document[table]:
-                _check_name(name)
+                _check_name(base_name(name))
+        limit = MAX_STATES if table in ("equations", "outputs") else MAX_WRITTEN_OUT
+        document[table] = _written_out(document[table], indices, f"{source}, [{table}]", limit)
+    changing = {f"[[events]] number {k}": event for k, event in enumerate(events, 1)}
+    changing |= {f"[scenarios] {quote(k)}": one for k, one in document["scenarios"].items()}
+    for where, entries in changing.items():
+        for key, value in entries.items():
+            if key == "set" and isinstance(value, dict):
+                entries[key] = _written_out(value, indices, f"{source}, {where}: set")
+            elif key != "column":
+                with place(f"{source}, {where}"):
+                    entries[key] = indices.value(value, {})
+    write_out_delays(document, source, MAX_STATES)
     return document
+
+
+def _written_out(
+    entries: Mapping[str, Any], indices: Indices, where: str, limit: int = MAX_WRITTEN_OUT
+) -> dict[str, Any]:
+    if (count := sum(map(indices.count, entries))) > limit:
+        raise InputError(
+            f"{where}: with every level it has {count:,} entries, and it may have at most "
+            f"{limit:,}. Use fewer levels."
+        )
+    found: dict[str, Any] = {}
+    for key, value in entries.items():
+        with place(f"{where} {printable(key[:200])}"):
+            for name, own in indices.entries(key, value):
+                if name in found:
+                    raise InputError(f"{name} is given twice. Keep one.")
+                found[name] = own
+    return found
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -127,11 +161,24 @@ def choice(entries: Mapping[str, Any], key: str, allowed: tuple[Choice, ...]) ->
     raise InputError(f"{key} cannot be {quote(value)}.{hint} Use one of {listing(allowed)}.")
 
 
+def flag(entries: Mapping[str, Any], key: str) -> bool:
+    if not isinstance(value := entries.get(key, False), bool):
+        raise InputError(f"{key} must be true or false, without quotes.")
+    return value
+
+
 def column_name(entries: Mapping[str, Any], default: str) -> str:
     value = entries.get("column", default)
     if not isinstance(value, str) or not value.strip():
         raise InputError('column must be a heading in quotes, such as column = "New cases".')
     return value
+
+
+def split_of(entries: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
+    """The headings and levels of an entry that is read from data in long form."""
+    if not isinstance(split := entries.get("split", ()), tuple):
+        raise InputError('split is for an entry with an index, such as "cases[age]". Remove it.')
+    return split
 
 
 def expression_text(value: object) -> str:

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
 from aopinn.model.definition import Event
-from aopinn.model.document import MAX_EVENT_TIMES, check_keys, column_name, place
+from aopinn.model.document import MAX_EVENT_TIMES, check_keys, column_name
 from aopinn.model.scope import Scope, only
 from aopinn.model.text import did_you_mean, quote
 

@@ -14,6 +14,7 @@ import sympy
 
 from aopinn.errors import InputError
 from aopinn.model.conditions import If
+from aopinn.model.summaries import SUMMARIES
 from aopinn.model.syntax import FUNCTIONS, MAX_NESTING, Node
 from aopinn.model.text import quote
 
@@ -59,6 +60,8 @@ def evaluate(tree: Node, scope: Mapping[str, Term]) -> Term:
         return reduce(lambda a, b: _switch(sign * (a.expr - b.expr), [a, b], a, b), parts)
     measures = _measure(tree, parts)
     values = [part.expr for part in parts]
+    if tree.operation == "call" and tree.text in SUMMARIES:
+        return replace(measures, expr=SUMMARIES[tree.text](*values))
     expr = _call(tree.text, *values) if tree.text else _OPERATIONS[tree.operation](*values)
     _check_numbers(expr)
     return Term(expr) if expr.is_Atom else replace(measures, expr=expr)

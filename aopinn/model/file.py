@@ -10,7 +10,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
 from aopinn.model import document
 from aopinn.model.calendar import Calendar
 from aopinn.model.definition import (
@@ -21,11 +21,14 @@ from aopinn.model.definition import (
     Unit,
     Unknown,
 )
-from aopinn.model.document import check_keys, choice, column_name, place
+from aopinn.model.document import check_keys, choice, column_name, flag, split_of
 from aopinn.model.events import read_event
+from aopinn.model.indices import base_name, levels_of
 from aopinn.model.outputs import read_output
+from aopinn.model.scenarios import read_scenario
 from aopinn.model.scope import Scope, only
-from aopinn.model.text import decode_unicode, did_you_mean, printable, read_bytes
+from aopinn.model.summaries import Summary, one_number
+from aopinn.model.text import decode_unicode, did_you_mean, printable, quote, read_bytes
 
 Entry = TypeVar("Entry")
 
@@ -91,11 +94,19 @@ def build_model(
         tables["parameters"].keys() - known - set(columns),
         lambda _, value: _unknown(value, scope, experiments),
     )
+    constant = {*known, *columns, *(name for name in unknown if not unknown[name].varying)}
+    stages = [stage for *_, chain in tables["delays"] for stage in chain]
+    for where, delayed, mean, _ in tables["delays"]:
+        with place(where):
+            scope.expression(delayed)
+            only(scope.expression(mean), constant, _NOT_MEAN)
+            if scope.is_number(mean) and scope.number(mean) <= 0:
+                raise InputError("the mean of a delay must be above zero. Correct it.")
     each("initial", tables["initial"], lambda name, _: _check_state(name, states))
     given = _expressions(tables["initial"], "unknown")
     initial = scope.initial_values(given)
-    constant = {*known, *columns, *(name for name in unknown if not unknown[name].varying)}
-    at_start = {*states, *constant}
+    at_start, headings = {*states, *constant}, _default_columns(tables)
+    summed = [name for name in tables["derived"] if defined[name].has(Summary)]
     starts = each("initial", tables["initial"].keys() - given, lambda _, v: _free_start(v, scope))
     events = []
     for number, entries in enumerate(tables["events"], 1):
@@ -111,25 +122,41 @@ def build_model(
             lambda name, value: (
                 Input(expr=only(defined[name], {"t", *known}, _NOT_INPUT))
                 if name in formulas
-                else _column_input(name, value)
+                else _column_input(name, value, headings)
             ),
         )
         | each(
-            "parameters", columns, lambda name, v: replace(_column_input(name, v), constant=True)
+            "parameters",
+            columns,
+            lambda name, v: replace(_column_input(name, v, headings), constant=True),
         ),
-        outputs=each("outputs", tables["outputs"], lambda name, v: read_output(name, v, scope)),
-        initial=each("initial", given, lambda name, _: only(initial[name], at_start, _NOT_START)),
+        outputs=each(
+            "outputs",
+            tables["outputs"],
+            lambda name, v: read_output(name, v, scope, headings.get(name, name)),
+        ),
+        initial=each(
+            "initial",
+            given,
+            lambda x, _: initial[x] if x in stages else only(initial[x], at_start, _NOT_START),
+        ),
         initial_bounds={name: u.bounds for name, u in starts.items() if u and u.bounds},
         initial_priors={name: u.prior for name, u in starts.items() if u and u.prior},
         steady=tuple(state for state in states if state in starts and starts[state] is None),
         events=tuple(events),
         experiments=experiments,
-        derived={name: defined[name] for name in tables["derived"]},
+        derived={name: defined[name] for name in tables["derived"] if name not in summed},
+        summaries=each("derived", summed, lambda name, _: one_number(defined[name], constant)),
+        stages=tuple(stages),
         time=time,
         name=printable(tables["name"]),
         source=source,
         text=text,
     )
+    scenarios = {}
+    for name, entries in tables["scenarios"].items():
+        with place(f"{source}, [scenarios] {quote(name)}"):
+            scenarios[printable(name)] = read_scenario(entries, scope, tables, model)
     subtracted = [] if calendar.origin else dict.fromkeys(calendar.met)
     warnings = (
         f"{source}: {word} looks like a date, but no calendar is known, so it is a subtraction. "
@@ -137,11 +164,12 @@ def build_model(
         for word in subtracted
     )
     undated = bool(calendar.met) and not dated and of_data is None
-    return replace(model, undated=undated, warnings=tuple(warnings))
+    return replace(model, scenarios=scenarios, undated=undated, warnings=tuple(warnings))
 
 
 _NOT_KNOWN = "A known parameter has only numbers and known parameters. Move it to [definitions]."
 _NOT_INPUT = "An input has only t, numbers and known parameters. Move it to [definitions]."
+_NOT_MEAN = "The mean of a delay has only numbers and constant parameters."
 _NOT_START = "An initial value has only numbers, constant parameters and other initial values."
 
 
@@ -178,12 +206,6 @@ def _pair(entries: Mapping[str, Any], key: str, scope: Scope) -> Bounds | None:
     return low, high
 
 
-def _flag(entries: Mapping[str, Any], key: str) -> bool:
-    if not isinstance(value := entries.get(key, False), bool):
-        raise InputError(f"{key} must be true or false, without quotes.")
-    return value
-
-
 def _limits(entries: Mapping[str, Any], scope: Scope) -> Unknown:
     bounds, prior = _pair(entries, "bounds", scope), _pair(entries, "prior", scope)
     if prior and prior[0] < 0 and not bounds:
@@ -203,16 +225,17 @@ def _unknown(value: object, scope: Scope, experiments: str | None) -> Unknown:
     entries = value if isinstance(value, dict) else {}
     check_keys(entries, ("bounds", "varying", "each", "prior", "column"))
     varying, each, limits = (
-        _flag(entries, "varying"),
-        _flag(entries, "each"),
+        flag(entries, "varying"),
+        flag(entries, "each"),
         _limits(entries, scope),
     )
     if each and not experiments:
         raise InputError(
             'there are no experiments to have one each. Add [experiments], with column = "...".'
         )
-    if varying and limits.prior:
-        raise InputError("a varying parameter has no prior. Give it bounds.")
+    if varying and limits.prior and limits.bounds:
+        if not limits.bounds[0] < limits.prior[0] < limits.prior[1] < limits.bounds[1]:
+            raise InputError("a varying parameter never reaches its bounds. Put its prior inside.")
     bounds = None if limits.bounds == (0, math.inf) else limits.bounds
     return Unknown(bounds, varying, each, limits.prior)
 
@@ -221,15 +244,27 @@ def _free_start(value: object, scope: Scope) -> Unknown | None:
     """None for a state that starts at rest."""
     entries = value if isinstance(value, dict) else {}
     check_keys(entries, ("bounds", "prior", "steady"))
-    if _flag(entries, "steady") and len(entries) > 1:
+    if flag(entries, "steady") and len(entries) > 1:
         raise InputError("a state at rest is not estimated. Remove its bounds and prior.")
-    return None if _flag(entries, "steady") else _limits(entries, scope)
+    return None if flag(entries, "steady") else _limits(entries, scope)
 
 
-def _column_input(name: str, value: object) -> Input:
+def _default_columns(tables: Mapping[str, Any]) -> dict[str, str]:
+    """A level is read from the column of its name, unless two entries would read the same one."""
+    formulas = _expressions(tables["inputs"], "known")
+    read = tables["outputs"] | {n: v for n, v in tables["inputs"].items() if n not in formulas}
+    unnamed = (
+        n for n, v in read.items() if not (isinstance(v, dict) and {"column", "split"} & set(v))
+    )
+    levels = {name: ",".join(levels_of(name)) or name for name in unnamed}
+    return levels if len(set(levels.values())) == len(levels) else {}
+
+
+def _column_input(name: str, value: object, headings: Mapping[str, str]) -> Input:
     entries = value if isinstance(value, dict) else {}
-    check_keys(entries, ("column",))
-    return Input(column=column_name(entries, name))
+    check_keys(entries, ("column", "split"))
+    default = base_name(name) if "split" in entries else headings.get(name, name)
+    return Input(column=column_name(entries, default), split=split_of(entries))
 
 
 def _time(entries: Mapping[str, Any]) -> TimeSettings:

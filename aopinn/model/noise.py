@@ -82,6 +82,8 @@ class NoiseModel(ABC):
     sigma: float | None = None
     # Whether each row has a sigma of its own, from a column or a formula.
     by_row: bool = False
+    # A scale that was estimated beforehand.
+    held: float | None = None
 
     # The values that it accepts.
     support: ClassVar[Support]
@@ -122,6 +124,10 @@ class NoiseModel(ABC):
         """The scale of a noise that is `factor` times as wide."""
         return scale * factor
 
+    def room(self, observed: Observed, scale: float, least: float) -> tuple[float, float]:
+        """The logs of the least and the greatest factor by which `scale` may be widened."""
+        return -math.inf, math.inf
+
 
 class Normal(NoiseModel):
     support: ClassVar[Support] = "real"
@@ -139,8 +145,8 @@ class Normal(NoiseModel):
 
     def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
         errors, derivatives = self._errors(observed.values, means)
-        scale = self.sigma
-        if self.estimates_scale:
+        scale = self.sigma or self.held
+        if self.estimates_scale and not scale:
             scale = self._best_sigma(observed, errors, least * self._unit(observed.values))
         sigmas = np.full(len(errors), scale) if observed.sigmas is None else observed.sigmas
         z = errors / sigmas
@@ -161,6 +167,9 @@ class Normal(NoiseModel):
             in_sigmas = (exact - pulls * z) / sigmas, information / sigmas**2
         weights, cost = derivatives / sigmas, float(costs.sum()) + self._log_jacobian(observed)
         return Misfit(cost, pulls * weights, curvatures * weights**2, scale, in_sigmas)
+
+    def room(self, observed: Observed, scale: float, least: float) -> tuple[float, float]:
+        return min(math.log(least * self._unit(observed.values) / scale), 0.0), math.inf
 
     def _best_sigma(self, observed: Observed, errors: Array, least: float) -> float:
         if observed.censoring is None:
@@ -342,6 +351,8 @@ class NegativeBinomial(Poisson):
         return means, means + means**2 / size, 1.0
 
     def _size(self, observed: Observed, means: Array) -> float:
+        if self.held:
+            return self.held
         counts, limits = observed.values, np.log(self._DISPERSIONS)
 
         def cost(log_k: float) -> float:
@@ -366,6 +377,10 @@ class NegativeBinomial(Poisson):
 
     def widened(self, scale: float, factor: float) -> float:
         return scale / factor**2
+
+    def room(self, observed: Observed, scale: float, least: float) -> tuple[float, float]:
+        most, least = (math.log(scale / k) / 2 for k in self._DISPERSIONS)
+        return min(least, 0.0), max(most, 0.0)
 
 
 class Binomial(Counts):

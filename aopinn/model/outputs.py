@@ -5,21 +5,36 @@ from typing import Any, get_args
 
 import sympy
 
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
 from aopinn.model.definition import Kind, Output
-from aopinn.model.document import check_keys, choice, column_name, place
+from aopinn.model.document import check_keys, choice, column_name, flag, split_of
+from aopinn.model.indices import base_name
 from aopinn.model.noise import NOISE_MODELS
 from aopinn.model.scope import Scope
 
+_KEYS = (
+    "expr",
+    "kind",
+    "noise",
+    "column",
+    "sigma",
+    "period",
+    "trials",
+    "limit",
+    "weekday",
+    "split",
+)
 
-def read_output(name: str, value: object, scope: Scope) -> Output:
+
+def read_output(name: str, value: object, scope: Scope, column: str) -> Output:
+    """`column` is the heading to read if none is given."""
     entries = value if isinstance(value, dict) else {"expr": value}
-    check_keys(entries, ("expr", "kind", "noise", "column", "sigma", "period", "trials", "limit"))
+    check_keys(entries, _KEYS)
     if "expr" not in entries:
         raise InputError('it does not say what is measured. Add expr, such as expr = "I".')
     output = Output(
         expr=scope.expression(entries["expr"]),
-        column=column_name(entries, name),
+        column=column_name(entries, base_name(name) if "split" in entries else column),
         kind=choice(entries, "kind", get_args(Kind)),
         noise=choice(entries, "noise", tuple(NOISE_MODELS)),
         period=_positive("period", scope.number(entries["period"]))
@@ -27,6 +42,8 @@ def read_output(name: str, value: object, scope: Scope) -> Output:
         else None,
         trials=column_name({"column": entries["trials"]}, "") if "trials" in entries else None,
         limit=scope.number(entries["limit"]) if "limit" in entries else None,
+        weekday=flag(entries, "weekday"),
+        split=split_of(entries),
         **_sigma(entries, scope),
     )
     noise = output.noise_model

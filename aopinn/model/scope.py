@@ -1,5 +1,6 @@
 """The names of a model file: what each one is, and expressions with their definitions put in."""
 
+import copy
 from collections import ChainMap
 from collections.abc import Collection, Mapping
 from datetime import date
@@ -7,12 +8,14 @@ from graphlib import CycleError, TopologicalSorter
 
 import sympy
 
-from aopinn.errors import InputError
+from aopinn.errors import InputError, place
 from aopinn.model.calendar import Calendar
 from aopinn.model.definition import AMOUNT, TIME
-from aopinn.model.document import expression_text, place
+from aopinn.model.document import expression_text
 from aopinn.model.expression import Term, evaluate
-from aopinn.model.syntax import CALLABLE, Node, parse
+from aopinn.model.indices import base_name
+from aopinn.model.summaries import Summary
+from aopinn.model.syntax import CALLABLE, Node, parse, spelt
 from aopinn.model.text import did_you_mean, quote
 
 
@@ -54,7 +57,8 @@ class Scope:
             with place(self._place(name)):
                 named = evaluate(self._trees[name], self._named)
                 self._valued[name] = valued = evaluate(self._trees[name], self._valued)
-            table = self._table_of[name]
+                if (table := self._table_of[name]) != "derived":
+                    _without_summaries(named.expr)
             if table in ("definitions", "derived"):
                 self._named[name] = named
             uses_inputs = any(self.table(s.name) == "inputs" for s in named.expr.free_symbols)
@@ -68,13 +72,29 @@ class Scope:
         tree = self._parse(value, timed, more)
         expr = evaluate(tree, ChainMap(more, self._named)).expr
         evaluate(tree, ChainMap(more, self._valued))
-        return expr
+        return _without_summaries(expr)
+
+    def changed(self, values: Mapping[str, object]) -> "Scope":
+        """The scope in which some names have other values, as has all that is defined by them."""
+        other, trees = copy.copy(self), {name: self._parse(v) for name, v in values.items()}
+        other._named, other._valued = dict(self._named), dict(self._valued)
+        for before, after in ((self._named, other._named), (self._valued, other._valued)):
+            after |= {name: evaluate(tree, before) for name, tree in trees.items()}
+            for name in self._order(self._trees):
+                used = self._trees[name].names()
+                if name not in trees and any(after[one] is not before[one] for one in used):
+                    after[name] = evaluate(self._trees[name], after)
+        return other
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._table_of)
 
     def is_number(self, value: object) -> bool:
         return bool(evaluate(self._parse(value), self._valued).expr.is_number)
 
-    def number(self, value: object) -> float:
-        expr = evaluate(self._parse(value), self._valued).expr
+    def number(self, value: object, *, timed: bool = False) -> float:
+        expr = evaluate(self._parse(value, timed), self._valued).expr
         if not expr.is_number:
             raise InputError(f"{quote(value)} is not a number. Use numbers and known parameters.")
         return float(expr)
@@ -99,6 +119,7 @@ class Scope:
             with place(self._place(name, "initial")):
                 named[name] = evaluate(trees[name], named)
                 valued[name] = evaluate(trees[name], valued)
+                _without_summaries(named[name].expr)
         return {state: named[state].expr for state in values}
 
     def table(self, name: str) -> str | None:
@@ -124,6 +145,12 @@ class Scope:
         for name in tree.names():
             if name in self._named or name in more:
                 continue
+            if alike := [one for one in self._table_of if base_name(one) == base_name(name)]:
+                raise InputError(
+                    f"{quote(name)} is not declared, but {quote(alike[0])} is. Give it the same "
+                    f"indices as in [{self._table_of[alike[0]]}], or levels, as in "
+                    f"{spelt(alike[0])}."
+                )
             if name in CALLABLE:
                 raise InputError(f"{name} is a function. Write {name}(...).")
             hint = did_you_mean(name, self._table_of, 0.5)
@@ -132,6 +159,15 @@ class Scope:
                 '[parameters], with its value or as "unknown".'
             )
         return tree
+
+
+def _without_summaries(expr: sympy.Expr) -> sympy.Expr:
+    if expr.has(Summary):
+        raise InputError(
+            "peak, peak_time and at are known only once the model is solved, so they can stand "
+            "only in [derived]. Move it there."
+        )
+    return expr
 
 
 def only(expr: sympy.Expr, allowed: Collection[str], rule: str) -> sympy.Expr:

@@ -14,14 +14,18 @@ MAX_NESTING = 30
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh")
 # With the least and the most arguments of each.
 _OTHER_FUNCTIONS = {"log10": (1, 1), "abs": (1, 1), "min": (2, 8), "max": (2, 8), "if": (3, 3)}
-CALLABLE = (*FUNCTIONS, *_OTHER_FUNCTIONS)
+_OTHER_FUNCTIONS |= {"peak": (1, 1), "peak_time": (1, 1), "at": (2, 2)}
+# The last two are written out before the text is parsed.
+CALLABLE = (*FUNCTIONS, *_OTHER_FUNCTIONS, "sum", "delay")
+_EXAMPLES = {"if": "if(t < 5, a, b)", "at": "at(S, 30)"}
 _COMPARISONS = ("<", "<=", ">", ">=")
 
 NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _TOKEN = re.compile(
     r"(?P<date>[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}(?:T[0-9]{2}:[0-9]{2}(?::[0-9]{2})?)?(?![\w.]))"
     r"|(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<operator>\*\*|[<>]=?|[-+*/^()])|(?P<other>\S)"
+    rf"|(?P<name>{NAME.pattern}(?:\['[^\[\]]*'\])?)"
+    r"|(?P<operator>\*\*|[<>]=?|[-+*/^()])|(?P<other>\S)"
 )
 # What word processors and papers put in place of - and *.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5", "--***")
@@ -65,7 +69,10 @@ def parse(text: str, calendar: Calendar | None = None, *, timed: bool = False) -
     """
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have at most {MAX_LENGTH} characters. Shorten it.")
-    text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).translate(_SIGNS)
+    # A dash in a level is part of its name.
+    parts = re.split(r"(\[[^\[\]]*\])", unicodedata.normalize("NFC", text))
+    parts[::2] = [part.translate(_TYPOGRAPHY).translate(_SIGNS) for part in parts[::2]]
+    text = "".join(parts)
     return _Parser(text, calendar or Calendar(), timed).whole()
 
 
@@ -74,9 +81,33 @@ def replace_name(text: str, name: str, other: str) -> str:
 
     def replaced(token: re.Match[str]) -> str:
         called = text[token.end() :].lstrip().startswith("(")
-        return other if token["name"] == name and not called else token[0]
+        return other if token["name"] == spelt(name) and not called else token[0]
 
     return _TOKEN.sub(replaced, text := unicodedata.normalize("NFC", text))
+
+
+def spelt(name: str) -> str:
+    """A name with levels, such as I[60+], as it stands in an expression."""
+    return name.replace("[", "['").replace(",", "','").replace("]", "']")
+
+
+def call_of(function: str, text: str, *, last: bool = False) -> re.Match[str] | None:
+    """The first or last place where a function is called, up to its opening bracket."""
+    calls = [m for m in re.finditer(rf"\[[^\[\]]*\]|(?<!\w)({function})\s*\(", text) if m[1]]
+    return calls[-last] if calls else None
+
+
+def arguments_of(text: str, start: int) -> tuple[list[str], int]:
+    """The texts of a call's arguments, which begin at `start`, and where the call ends."""
+    depth, parts = 0, []
+    for mark in re.compile(r"\[[^\[\]]*\]|[(),]").finditer(text, start):
+        if not depth and mark[0] in ",)":
+            parts.append(text[start : mark.start()])
+            start = mark.end()
+            if mark[0] == ")":
+                return parts, start
+        depth += (mark[0] == "(") - (mark[0] == ")")
+    raise InputError(f'a bracket is left open in {quote(text)}. Add the ")".')
 
 
 class _Parser:
@@ -138,7 +169,11 @@ class _Parser:
         if kind == "number":
             return Node("number", text=word)
         if not self._take("("):
-            return Node("name", text=word)
+            return Node("name", text=word.replace("'", ""))
+        if word in ("sum", "delay"):
+            raise InputError(
+                f"{word} cannot stand here. Give it a name in [definitions], and use that name."
+            )
         if word not in CALLABLE:
             hint = ' Write "log".' if word == "ln" else did_you_mean(word, CALLABLE, 0.7)
             raise InputError(
@@ -164,11 +199,13 @@ class _Parser:
     def _arguments(self, function: str, depth: int) -> tuple[Node, ...]:
         least, most = _OTHER_FUNCTIONS.get(function, (1, 1))
         found = [self._condition(depth + 1) if function == "if" else self._sum(depth + 1)]
+        timed, self._timed = self._timed, self._timed or function == "at"
         while most > 1 and self._take(","):
             found.append(self._sum(depth + 1))
+        self._timed = timed
         self._closed(found[-1])
         if not least <= len(found) <= most:
-            example = "if(t < 5, a, b)" if function == "if" else f"{function}(a, b)"
+            example = _EXAMPLES.get(function, f"{function}(a, b)")
             wanted = least if least == most else f"{least} to {most}"
             raise InputError(f"{function} takes {wanted} arguments, as in {example}.")
         return tuple(found)

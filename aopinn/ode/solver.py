@@ -51,7 +51,7 @@ class Solver:
     """Solves at sorted `times`, none before the start, choosing the method as it goes.
 
     The unknowns are the constant parameters, the free initial values, and then the coefficients of
-    `spline` for each varying parameter.
+    `spline` for each varying parameter. After them come `idle` more, which the equations lack.
     """
 
     def __init__(
@@ -63,6 +63,7 @@ class Solver:
         spline: Spline | None = None,
         *,
         sensitivities: bool = True,
+        idle: int = 0,
     ) -> None:
         model = compiled.model
         self._compiled, self._accuracy, self._spline = compiled, accuracy, spline
@@ -78,8 +79,9 @@ class Solver:
         self._derivatives = self._unknowns if sensitivities else 0
         self._design = spline.design(times) if spline else np.zeros((len(times), 0))
         levels = np.kron(np.eye(self._varying), self._design[:, None, :])
-        padded: Array = np.pad(levels, ((0, 0), (0, 0), (len(self._places), 0)))
-        self._level_jacobian = padded[:, :, : self._derivatives]
+        padded: Array = np.pad(levels, ((0, 0), (0, 0), (len(self._places), idle)))
+        self._idle = idle * sensitivities
+        self._level_jacobian = padded[:, :, : self._derivatives + self._idle]
         inputs = [np.interp(times, u.times, u.values) for u in self._inputs]
         unset = np.zeros((len(times), self._states + self._constants + self._varying))
         self._points = np.column_stack([unset, *inputs, times])
@@ -153,7 +155,7 @@ class Solver:
     def solve(self, unknowns: Array) -> Trajectory:
         """Raises IntegrationError, which names the cause."""
         work, arrays, states = self._work, self._arrays, self._states
-        constants = unknowns[: self._constants]
+        constants, unknowns = unknowns[: self._constants], unknowns[: self._unknowns]
         if self._schedule.moving:
             self._lay_breaks(constants)
         points = self._points.copy()
@@ -171,7 +173,9 @@ class Solver:
         if not np.abs(results[:, :, 0]).max() < _LARGEST_STATE:
             raise IntegrationError("the solution grows without bound")
         points[:, :states] = results[:, :states, 0]
-        whole = Linearised(results[:, :, 0], results[:, :, 1 : 1 + self._derivatives])
+        jacobian = results[:, :, 1 : 1 + self._derivatives]
+        jacobian = np.pad(jacobian, ((0, 0), (0, 0), (0, self._idle))) if self._idle else jacobian
+        whole = Linearised(results[:, :, 0], jacobian)
         return Trajectory(
             self._compiled,
             points,
@@ -209,14 +213,17 @@ class Solver:
         point[places], point[-1] = unknowns[: len(places)], self._start
         point[work.first_signal : -1] = arrays["cubics"][0, :, 0]
         solution.fill(0.0)
-        if self._compiled.model.steady:
+        model = self._compiled.model
+        # A delay may start from a varying parameter.
+        if indirect := bool(model.steady or (model.stages and self._derivatives)):
             jacobian = self._instant().jacobian
             jacobian[places[: self._derivatives], np.arange(len(places))[: self._derivatives]] = 1.0
+        if model.steady:
             settle(self._compiled, point, jacobian)
         (values,), (gradients,) = self._compiled.initial(point[None])
         solution[:states, 0] = values
         if self._derivatives:
-            if self._compiled.model.steady:
+            if indirect:
                 solution[:states, 1 : 1 + self._derivatives] = (
                     gradients @ jacobian[: gradients.shape[1]]
                 )

@@ -59,6 +59,10 @@ class Spline:
     def knots(self) -> Array:
         return np.linspace(self.start, self.end, self.size - 2)
 
+    @property
+    def step(self) -> float:
+        return (self.end - self.start) / (self.size - 3)
+
     def pieces(self, times: Array) -> tuple[Indices, Array]:
         """Just after each time: the first of the four splines that are not zero, and each of them
         as a cubic in the time since then (time, spline, power)."""
@@ -79,8 +83,3 @@ class Spline:
     def coefficients(self, times: Array, levels: Array) -> Array:
         """Of the spline that is closest to `levels` at `times`."""
         return np.asarray(np.linalg.lstsq(self.design(times), levels)[0], float)
-
-    def roughness(self) -> Array:
-        """The quadratic form of second differences (Eilers and Marx 1996)."""
-        differences = np.diff(np.eye(self.size), 2, axis=0)
-        return differences.T @ differences

@@ -8,8 +8,7 @@ from pathlib import Path
 import sympy
 
 from aopinn.analysis.proposition2 import expanded_terms
-from aopinn.errors import InputError
-from aopinn.model.document import place
+from aopinn.errors import InputError, place
 from aopinn.model.expression import Term, evaluate
 from aopinn.model.syntax import parse
 from aopinn.model.text import decode_unicode, quote, read_bytes

@@ -8,7 +8,6 @@ import numpy as np
 from aopinn.arrays import Array
 from aopinn.pinn.loss import Measured
 from aopinn.search.problem import Problem
-from aopinn.search.smoothing import samples_of
 
 # A nearly constant output counts as varying by this share of its level, or its noise would rule.
 _LEAST_SPREAD = 0.01
@@ -59,7 +58,9 @@ class Measurements:
         """The data's part of the loss, for a solution with these fitted values."""
         series = self.problem.series
         fitted = {
-            y: samples_of(replace(series[y], values=means[y], trials=None, censoring=None)).values
+            y: self.problem.sampled(
+                y, replace(series[y], values=means[y], trials=None, censoring=None)
+            ).values
             for y in series
         }
         return float(np.sum((self.raw.weight * (self._levels(fitted) - self.raw.values)) ** 2))

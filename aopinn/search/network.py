@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -95,6 +96,7 @@ class NetworkSearch:
         objective, problem = self._study.objective, self._problem
         if len(self._study.problems) > 1 or problem.model.events or problem.model.steady:
             return descend(objective, objective(self._spread(refined)), best)
+        refined = replace(refined, values=self._study.assemble(lambda _: refined.values))
         point = descend(objective, objective(track(objective, refined)), best)
         if best is None or point.cost < best.cost + 1:
             self._ceiling = _CEILING * max(self._data.misfit(point.means), refined.misfit) + 1e-4

@@ -10,7 +10,8 @@ from scipy.interpolate import PchipInterpolator
 
 from aopinn.analysis.smooth import amount_symbol
 from aopinn.arrays import Array, Mask
-from aopinn.data.experiment import Experiment
+from aopinn.data.experiment import Experiment, Series
+from aopinn.data.weekdays import is_daily, rough_factors, weekday_shares
 from aopinn.errors import IntegrationError
 from aopinn.likelihood.coordinates import Coordinates
 from aopinn.model.definition import TIME, Bounds, split_derivative
@@ -22,12 +23,14 @@ from aopinn.ode.solver import Accuracy, Solver
 from aopinn.ode.varying import Link
 from aopinn.search.ranges import natural_ranges
 from aopinn.search.scales import balance
-from aopinn.search.smoothing import DRAWS, samples_of, smooth
+from aopinn.search.smoothing import DRAWS, Samples, samples_of, smooth
 
 # The box of the search, around the scales. Parameters may leave it, but not beyond the second.
 BOX_DECADES, FARTHEST_DECADES = 1.5, 6.0
 # What may have either sign is searched in logs only above this share of its size.
 _SIGNED_LINEAR_SHARE = 0.1
+# A weekday with a smaller share of the usual reports says too little to be scaled up.
+_LEAST_REPORTED = 0.1
 # A hidden state starts within these multiples of its size, or these decades if it has one sign.
 _SIGNED_STARTS, _START_DECADES = 2.0, (-3.0, 0.7)
 
@@ -47,7 +50,13 @@ class Problem:
         self.compiled, self.experiment = compiled, experiment
         self.model = model = compiled.model
         self.series, self.span = experiment.series, experiment.span
-        self.samples = {name: samples_of(series) for name, series in self.series.items()}
+        # Rough reporting factors, which the smoother and the network have no way to follow.
+        self.weekdays = {
+            name: rough_factors(series, experiment.clock)
+            for name, series in self.series.items()
+            if model.outputs[name].weekday and is_daily(series, experiment.clock)
+        }
+        self.samples = {name: self.sampled(name, series) for name, series in self.series.items()}
         self.smooths = {
             name: smooth(
                 self.samples[name],
@@ -73,6 +82,14 @@ class Problem:
         known = {name: sympy.Float(value) for name, value in experiment.known(model).items()}
         valued = replace(model, known={**model.known, **known})
         self.scales = balance(valued, sizes, noise, given | {TIME.name: width}, self.tau)
+
+    def sampled(self, name: str, series: Series) -> Samples:
+        """Of an output, as if every weekday were reported alike."""
+        if name not in self.weekdays:
+            return samples_of(series)
+        factors = weekday_shares(series, self.experiment.clock) @ self.weekdays[name]
+        kept = factors >= min(_LEAST_REPORTED, factors.max())
+        return samples_of(replace(series[kept], values=series.values[kept] / factors[kept]))
 
     @cached_property
     def anchored(self) -> Mask:

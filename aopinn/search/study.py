@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -11,14 +12,15 @@ import sympy
 from aopinn.arrays import Array
 from aopinn.data.experiment import Experiment
 from aopinn.likelihood.objective import FINEST_TOLERANCE, LEAST_NOISE, Evaluation, Objective
+from aopinn.likelihood.process import Process
 from aopinn.likelihood.residuals import neighbour_correlation, passes_through, residuals, whiteness
-from aopinn.likelihood.space import Block, Curve, ParameterSpace
+from aopinn.likelihood.space import PRIOR_WIDTH, Block, Curve, ParameterSpace, Weekdays
 from aopinn.model.conditions import guards_of
 from aopinn.model.definition import TIME
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.signs import Signs
 from aopinn.ode.solver import Accuracy
-from aopinn.ode.varying import Spline
+from aopinn.ode.varying import Link, Spline
 from aopinn.search.problem import Problem
 
 # No output's noise counts as less than this share of the noisiest one's. An exact output beside
@@ -28,6 +30,9 @@ _LEAST_NOISE_RATIO = 1e-3
 _TOLERANCE_PER_NOISE = 1e-6
 # A first spline has a coefficient for this many times, within these limits.
 _TIMES_PER_COEFFICIENT, _COEFFICIENTS = 5, (10, 60)
+# Before the data are seen, a varying parameter spreads this far in its log, remembers for this
+# share of their span, and takes up a change within this share of their spacing.
+_SPREAD, _MEMORY, _INERTIA = 0.5, 0.2, 0.5
 _NEARLY_EXACT = 1e-4
 # Residuals look like noise below this multiple of the smoother's (more if it had few rows), and if
 # they are as patterned by chance at least this often.
@@ -86,9 +91,30 @@ class Study:
                     model.priors.get(name),
                     name in rough,
                 )
-                curve = Curve("varying", name, Curve.BOUNDS, Curve.SIZE, owner, spline=spline)
-                blocks.append(curve if name in model.varying else block)
+                blocks.append(self._curve(block, spline, rows) if name in model.varying else block)
+        daily = (y for y in model.outputs if any(y in p.weekdays for p in self.problems))
+        blocks += [Weekdays("weekday", name, Curve.BOUNDS, Curve.SIZE) for name in daily]
         return ParameterSpace(tuple(blocks))
+
+    def _curve(self, block: Block, spline: Spline, rows: int) -> Curve:
+        link, span = Link(*block.bounds), self.span[1] - self.span[0]
+        # Without bounds the level is the value, in the user's units.
+        unit = 1.0 if math.isfinite(link.low) or math.isfinite(link.high) else block.size
+        usual = Process(_SPREAD * unit, _MEMORY * span, _INERTIA * span / rows)
+        if block.prior:
+            low, high = map(link.level, block.prior)
+            usual = replace(usual, spread=(high - low) / PRIOR_WIDTH, centre=(low + high) / 2)
+        bounds = Curve.BOUNDS if unit == 1 else block.bounds
+        return Curve(
+            "varying",
+            block.name,
+            bounds,
+            Curve.SIZE * unit,
+            block.experiment,
+            spline=spline,
+            process=usual,
+            usual=usual,
+        )
 
     @cached_property
     def _noise(self) -> dict[str, float]:
@@ -144,7 +170,10 @@ class Study:
         """All unknowns, from those of each experiment. The first decides the shared ones."""
         values = np.zeros(len(self.space))
         for problem in reversed(self.problems):
-            values[self.space.places(experiment=problem.experiment.name)] = own(problem)
+            given = own(problem)
+            values[self.space.places(experiment=problem.experiment.name)[: len(given)]] = given
+            for name, factors in problem.weekdays.items():
+                values[self.space.weekdays[name]] = np.log(factors)
         return values
 
     def stretches(self) -> list[Problem]:

@@ -1,0 +1,77 @@
+"""The process of each varying parameter: learnt from the data, and carried on beyond them."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from aopinn.arrays import Array
+from aopinn.inference.evidence import Evidence
+from aopinn.likelihood.objective import Evaluation, Objective
+from aopinn.likelihood.optimiser import minimise
+from aopinn.likelihood.space import Curve
+
+# A spline has a cell for each time up to the first number, and then one for every few.
+_FIRST_CELLS, _TIMES_PER_CELL = 40, 5
+# The work grows with the cube of the coefficients. These bound one curve's, and those of all.
+_MOST_CELLS, _ALL_CELLS, _FEWEST_CELLS = 220, 480, 8
+_MOST_CELLS_AHEAD = 250
+# Learning ends after this many linearisations, or when one gains less in log-likelihood.
+_TURNS, _SETTLED = 12, 0.1
+
+
+def learn_processes(objective: Objective, best: Evaluation) -> tuple[Objective, Evaluation]:
+    """On a finer spline than the search had. The noise scales are learnt with them, and held."""
+    curves, parts = [], []
+    for coarse, place in objective.space.curves:
+        mine = [e.times for e in objective.experiments if coarse.experiment in (None, e.name)]
+        times, share = (
+            len(np.unique(np.concatenate(mine))),
+            _ALL_CELLS // len(objective.space.curves),
+        )
+        cells = min(times - 1, _FIRST_CELLS + times // _TIMES_PER_CELL, _MOST_CELLS, share)
+        fine = replace(coarse.spline, size=max(cells, _FEWEST_CELLS) + 3)
+        grid = np.linspace(fine.start, fine.end, 3 * fine.size)
+        parts.append(fine.coefficients(grid, coarse.spline.design(grid) @ best.values[place]))
+        curves.append(replace(coarse, spline=fine))
+    objective, best = _with_curves(objective, best, curves, parts)
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_TURNS):
+            evidence = Evidence(objective, best)
+            settings, gain = evidence.likeliest()
+            space = objective.space.with_curves(evidence.curves(settings))
+            objective = replace(objective, space=space, scales=evidence.posterior(settings).scales)
+            best = minimise(
+                objective, objective(best.values), space, tolerance=0.01, steps=30
+            ).point
+            if gain < _SETTLED:
+                break
+    return objective, best
+
+
+def carried_on(objective: Objective, best: Evaluation, end: float) -> tuple[Objective, Evaluation]:
+    """With coefficients until `end`. They change no estimate, and their uncertainty then reaches
+    every band, profile and draw."""
+    curves, parts = [], []
+    for curve, place in objective.space.curves:
+        spline, jumps = curve.spline, curve.process.jumps
+        cells = min(max(math.ceil((end - spline.end) / spline.step - 1e-9), 0), _MOST_CELLS_AHEAD)
+        longer = replace(spline, end=spline.end + cells * spline.step, size=spline.size + cells)
+        if jumps is not None:
+            # Sudden changes will be as common as they were.
+            jumps = np.append(jumps, np.full(cells, np.log(np.exp(jumps).mean())))
+        process = replace(curve.process, jumps=jumps)
+        parts.append(process.expected(best.values[place], longer.size, spline.step))
+        curves.append(replace(curve, spline=longer, process=process))
+    return _with_curves(objective, best, curves, parts)
+
+
+def _with_curves(
+    objective: Objective, best: Evaluation, curves: list[Curve], parts: list[Array]
+) -> tuple[Objective, Evaluation]:
+    first, last = objective.space.curves[0][1].start, objective.space.curves[-1][1].stop
+    values = np.concatenate([best.values[:first], *parts, best.values[last:]])
+    objective = replace(objective, space=objective.space.with_curves(curves))
+    found = minimise(objective, objective(values), objective.space, tolerance=0.01, steps=30)
+    return objective, found.point
