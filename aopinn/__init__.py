@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from aopinn.api.backtest import backtest as backtest
+    from aopinn.api.backtest_result import BacktestResult as BacktestResult
     from aopinn.api.batch_result import BatchResult as BatchResult
     from aopinn.api.check import CheckResult as CheckResult
     from aopinn.api.check import check as check
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from aopinn.model.file import parse_model as parse_model
 
 _EXPORTS = {
+    "api.backtest": ("backtest",),
+    "api.backtest_result": ("BacktestResult",),
     "api.batch_result": ("BatchResult",),
     "api.check": ("CheckResult", "check"),
     "api.fit": ("fit",),

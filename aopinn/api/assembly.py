@@ -83,8 +83,8 @@ def fitted(
     relations = {relation.state: relation for relation in analysis.relations}
     measured = {output.expr for output in model.outputs.values() if output.kind == "value"}
     reconstruction = {}
-    for state, verdict in analysis.states.items():
-        relation = relations.get(state)
+    for state in (state for state in model.states if state not in model.stages):
+        relation, verdict = relations.get(state), analysis.states[state]
         formula = relation.formula if relation else None
         reconstruction[state] = Reconstruction(
             measured=sympy.Symbol(state) in measured,

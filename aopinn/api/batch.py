@@ -3,14 +3,14 @@
 import re
 import time
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
 
-from aopinn.analysis.result import Analysis
-from aopinn.api.batch_folder import batch_folder, fingerprint, model_fingerprint
+from aopinn.api.analysed import analysis_for_fit
+from aopinn.api.batch_folder import BatchFolder, batch_folder, fingerprint, model_fingerprint
 from aopinn.api.batch_result import BatchResult
 from aopinn.api.batch_task import Outcome, Plan, Task, failure, fit_group
 from aopinn.api.result import FitResult
@@ -68,50 +68,72 @@ def fit_groups(
     place: Place,
     singular: str,
     out: Path | None,
-    analyse: Callable[[], Analysis],
     progress: Callable[[str], None] | None,
 ) -> BatchResult:
     """Every group gets the seed of `origin`, so its answer is that of a fit of its rows alone."""
-    report = progress or (lambda message: None)
-    report("reading the groups")
-    groups, model_key = _split(rows, by, model.from_columns), model_fingerprint(model)
-    results: dict[str, FitResult] = {}
-    keys: dict[str, str] = {}
-    with ExitStack() as stack:
-        folder = None if out is None else stack.enter_context(batch_folder(out))
+    if progress:
+        progress("reading the groups")
+    groups = {
+        name: (_read(model, own), replace(origin, selection=_selection(options, rows, by, name)))
+        for name, own in _split(rows, by, model.from_columns).items()
+    }
+    with nullcontext() if out is None else batch_folder(out) as folder:
+        results, reused = fit_all(model, groups, place, singular, folder, progress)
+        batch = BatchResult(by, results, _twins(groups), reused)
+        if folder:
+            folder.save_summary(batch._files())
+    return batch
 
-        def keep(outcome: Outcome) -> None:
-            results[outcome.name] = outcome.result
-            if folder:
-                folder.save_group(outcome, keys[outcome.name])
 
-        tasks, unreadable = [], []
-        for name, group in groups.items():
-            data = _read(model, group)
-            own = replace(origin, selection=_selection(options, rows, by, name))
-            keys[name] = fingerprint(model_key, data, own)
-            if folder and (stored := folder.reuse(name, keys[name])):
-                results[name] = stored
-            elif isinstance(data, str):
-                unreadable.append(failure(name, own, data))
-            else:
-                tasks.append(Task(name, data, own))
-        reused = list(results)
-        for outcome in unreadable:
-            keep(outcome)
-        if tasks:
-            report("analysing the model")
-            plan = Plan(model, analyse(), folder is not None, singular)
-            report(progress_bar(len(results), len(groups), []))
-            finished = []
-            for outcome in stack.enter_context(closing(place.run(plan, tasks))):
+def fit_all(
+    model: Model,
+    groups: Mapping[str, tuple[Observations | str, Provenance]],
+    place: Place,
+    singular: str,
+    folder: BatchFolder | None,
+    progress: Callable[[str], None] | None,
+    *,
+    plain: bool = False,
+) -> tuple[dict[str, FitResult], list[str]]:
+    """The result of each, and the names of those that `folder` held. In place of data, a group
+    may have the reason why they cannot be read. `plain` is as in `Plan`."""
+    report, model_key = progress or (lambda message: None), model_fingerprint(model, plain)
+    keys = {name: fingerprint(model_key, *group) for name, group in groups.items()}
+    results = {name: one for name in groups if folder and (one := folder.reuse(name, keys[name]))}
+    reused, tasks = list(results), []
+
+    def keep(outcome: Outcome) -> None:
+        results[outcome.name] = outcome.result
+        if folder:
+            folder.save_group(outcome, keys[outcome.name])
+
+    for name, (data, origin) in groups.items():
+        if name in results:
+            continue
+        if isinstance(data, str):
+            keep(failure(name, origin, data))
+        else:
+            tasks.append(Task(name, data, origin))
+    if tasks:
+        report("analysing the model")
+        plan = Plan(model, analysis_for_fit(model, singular), folder is not None, singular, plain)
+        report(progress_bar(len(results), len(groups), []))
+        finished = []
+        with closing(place.run(plan, tasks)) as outcomes:
+            for outcome in outcomes:
                 keep(outcome)
                 finished.append(time.monotonic())
                 report(progress_bar(len(results), len(groups), finished))
-        batch = BatchResult(by, {name: results[name] for name in groups}, _twins(groups), reused)
-        if folder:
-            folder.save_summary(batch)
-    return batch
+    return {name: results[name] for name in groups}, reused
+
+
+def gathered(messages: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each message once, after the groups that have it."""
+    owners = defaultdict(list)
+    for name, own in messages.items():
+        for message in own:
+            owners[message].append(name)
+    return [f"{listing(names, 3)}: {message}" for message, names in owners.items()]
 
 
 def _split(rows: Rows, by: str, constants: tuple[str, ...]) -> dict[str, Rows]:

@@ -4,13 +4,14 @@ import fcntl
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import sympy
 
-from aopinn.api.batch_result import BATCH_FILES, BatchResult
+from aopinn.api.backtest_result import BACKTEST_FILES
+from aopinn.api.batch_result import BATCH_FILES
 from aopinn.api.batch_task import Outcome
 from aopinn.api.folder import check_folder, write_files
 from aopinn.api.result import FILES, RESULT_FILE, FitResult
@@ -26,9 +27,9 @@ from aopinn.report.record import Provenance
 SEAL = ".aopinn-seal"
 
 
-def model_fingerprint(model: Model) -> str:
+def model_fingerprint(model: Model, plain: bool) -> str:
     """Comments, layout and the name of the file do not count."""
-    return _digest(to_plain(model) | {"source": None, "text": None})
+    return _digest(to_plain(model) | {"source": None, "text": None, "plain": plain})
 
 
 def fingerprint(model: str, data: Observations | str, origin: Provenance) -> str:
@@ -67,14 +68,14 @@ class BatchFolder:
         # The seal goes first and result.json last, so they match only in a whole folder.
         write_files(self._path / group_folder(outcome.name), {SEAL: seal, **files}, stale=FILES)
 
-    def save_summary(self, batch: BatchResult) -> None:
-        write_files(self._path, batch._files(), stale=FILES)
+    def save_summary(self, files: Mapping[str, bytes]) -> None:
+        write_files(self._path, files, stale=(*FILES, *BATCH_FILES, *BACKTEST_FILES))
 
 
 @contextmanager
-def batch_folder(path: Path) -> Iterator[BatchFolder]:
+def batch_folder(path: Path, files: Collection[str] = BATCH_FILES) -> Iterator[BatchFolder]:
     """Check the folder, and keep other batches out of it. The lock ends with the process."""
-    check_folder(path, BATCH_FILES)
+    check_folder(path, files)
     path.mkdir(parents=True, exist_ok=True)
     descriptor = os.open(path, os.O_RDONLY)
     try:

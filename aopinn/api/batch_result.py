@@ -12,7 +12,7 @@ from aopinn.model.text import listing, quote
 from aopinn.report import frames, overview
 from aopinn.report.record import FORMAT
 
-BATCH_FILES = ("summary.csv", "report.html", RESULT_FILE)
+BATCH_FILES = ("summary.csv", "quantiles.csv", "report.html", RESULT_FILE)
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,17 @@ class BatchResult:
     def _files(self) -> dict[str, bytes]:
         from aopinn.report.overview_page import overview_page
 
+        quantiles = self.to_frame("quantiles")
+        if "location" not in quantiles:
+            quantiles = quantiles.rename(columns={"group": "location"})
         contents = (
             frames.csv_text(self.to_frame()),
+            "" if quantiles.empty else frames.csv_text(quantiles),
             overview_page(self.by, self.groups, self.warnings),
             json.dumps(self.to_dict(), allow_nan=False),
         )
         return {
             name: content.encode(errors="replace")
             for name, content in zip(BATCH_FILES, contents, strict=True)
+            if content
         }

@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -35,6 +35,8 @@ class Plan:
     # Whether to make the files of each result, which takes about as long as a fit.
     render: bool
     singular: str = "auto"
+    # Whether to leave out the scenarios, peaks and values at given times.
+    plain: bool = False
     version: str = __version__
     token: str = field(default_factory=secrets.token_hex)
 
@@ -93,4 +95,5 @@ def _compiled(plan: Plan, origin: datetime | None) -> tuple["Estimator", Model, 
 
     model = with_calendar(plan.model, origin)
     analysis = plan.analysis if model is plan.model else analysis_for_fit(model, plan.singular)
+    model = replace(model, scenarios={}, summaries={}) if plan.plain else model
     return Estimator(model, analysis, plan.singular), model, analysis

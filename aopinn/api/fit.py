@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from functools import partial
 from pathlib import Path
 from typing import TypedDict, Unpack, overload
 
@@ -97,7 +96,6 @@ def fit(
             place=place,
             singular=singular,
             out=None if out is None else Path(out),
-            analyse=partial(analysis_for_fit, model, singular),
             progress=progress,
         )
     measured = observations(model, rows)

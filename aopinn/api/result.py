@@ -12,7 +12,7 @@ from aopinn.errors import InputError
 from aopinn.model.text import listing, quote
 from aopinn.report import frames
 from aopinn.report.record import Record
-from aopinn.report.text import fit_text
+from aopinn.report.terminal import fit_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,10 @@ class FitResult(Record):
         return fragment(self)
 
     def to_frame(self, table: str = "estimates") -> pd.DataFrame:
-        """One of the tables "estimates", "states", "outputs", "varying" and "forecast"."""
+        """One of the tables "estimates", "states", "outputs", "varying" and "forecast".
+
+        "quantiles" and "scenarios" are the forecast in the long form of the forecast hubs.
+        """
         if table not in frames.TABLES:
             raise InputError(f"there is no table {quote(table)}. Use {listing(frames.TABLES)}.")
         return frames.TABLES[table](self)
@@ -41,14 +44,15 @@ class FitResult(Record):
     def plot(self, what: str = "overview") -> "Figure":
         """A Matplotlib figure: the "overview", or a part of the report.
 
-        The parts are "outputs", "varying", "states", "experiments", "profiles", "residuals" and
-        "search".
+        The parts are "outputs", "varying", "forecast", "states", "experiments", "profiles",
+        "residuals" and "search".
         """
-        from aopinn.report.page import FIGURES
+        from aopinn.report.page import LAYOUTS
+        from aopinn.report.panels import grid
 
-        if what not in FIGURES:
-            raise InputError(f"there is no figure {quote(what)}. Use {listing(FIGURES)}.")
-        return FIGURES[what](self)
+        if what not in LAYOUTS:
+            raise InputError(f"there is no figure {quote(what)}. Use {listing(LAYOUTS)}.")
+        return grid(*LAYOUTS[what](self))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result folder. A file that aopinn did not write is never replaced."""

@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+from aopinn.api.backtest_result import BacktestResult
 from aopinn.api.batch_result import BatchResult
 from aopinn.api.result import RESULT_FILE, FitResult
 from aopinn.errors import InputError
@@ -12,14 +13,15 @@ from aopinn.report.plain import from_plain
 from aopinn.report.record import FORMAT
 
 
-def load_result(path: str | os.PathLike[str]) -> FitResult | BatchResult:
-    """Open a result folder, or a file with the JSON of a fit or of a batch."""
+def load_result(path: str | os.PathLike[str]) -> FitResult | BatchResult | BacktestResult:
+    """Open a result folder, or a file with the JSON of a fit, a batch or a backtest."""
     file = Path(path, RESULT_FILE) if Path(path).is_dir() else Path(path)
     content = read_bytes(file, limit=4 * 10**9, what="result file")
     try:
         plain = json.loads(content)
         if plain["format"] == FORMAT:
-            return from_plain(BatchResult if "groups" in plain else FitResult, plain)
+            kind = BacktestResult if "tracks" in plain else FitResult
+            return from_plain(BatchResult if "groups" in plain else kind, plain)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         raise InputError(
             f"{file} is not the result of a fit, or is damaged. Give a folder written by --out."

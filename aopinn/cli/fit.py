@@ -23,15 +23,20 @@ def add_parser(subparsers: Subparsers) -> None:
     summary = "estimate the unknowns and hidden states from data"
     parser = add_command(subparsers, "fit", summary, run)
     add = parser.add_argument
+    add("--forecast", metavar="SPAN", type=float, help="predict this far on, in the model's time")
+    add_fitting(parser)
+    add_reading(parser)
+    add_batch(parser)
+
+
+def add_fitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("model", metavar="MODEL", help="the model file")
     add("data", metavar="DATA", help="the data file")
     add("--out", metavar="DIR", help="write the result, tables and figures into this folder")
     add("--seed", metavar="N", type=int, default=0, help="seed of the search (default: 0)")
-    add("--forecast", metavar="SPAN", type=float, help="predict this far on, in the model's time")
     add("--effort", metavar="X", type=float, default=1.0, help="search X times as long")
     add_singular(parser)
-    add_reading(parser)
-    add_batch(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from aopinn.arrays import Mask
-from aopinn.data.table import Table
+from aopinn.data.table import Cells, Table
 from aopinn.model.definition import Model
 from aopinn.model.text import listing, quote
 
@@ -19,7 +19,7 @@ def spread_levels(
 
     `matching` finds the rows in which the column with a heading holds a level.
     """
-    added, places, used = [], {}, np.zeros(len(table.lines), bool)
+    added, places, used = list[Cells](), {}, np.zeros(len(table.lines), bool)
     for name, split in model.splits.items():
         rows = np.all([matching(heading, level) for heading, level in split], axis=0)
         places[name] = len(table.headings) + len(added)

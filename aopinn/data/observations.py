@@ -1,7 +1,8 @@
 """Measurements on the model's time axis."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from aopinn.arrays import Array
@@ -37,3 +38,18 @@ class Observations:
     @property
     def start(self) -> float:
         return min(experiment.start for experiment in self.experiments)
+
+    def until(self, end: float) -> "Observations":
+        """What had been measured by then. Inputs and events stay whole."""
+        kept = []
+        for experiment, rows in zip(self.experiments, self.listings, strict=True):
+            earlier, seen = (
+                experiment.between(experiment.start, math.nextafter(end, math.inf)),
+                rows.times <= end,
+            )
+            parts = (
+                {y: one[seen] for y, one in part.items()} for part in (rows.columns, rows.censoring)
+            )
+            kept += [(earlier, Listing(rows.times[seen], *parts))] * bool(earlier.series)
+        experiments, listings = zip(*kept, strict=True)
+        return replace(self, experiments=experiments, listings=listings)

@@ -134,7 +134,7 @@ class Sampler:
                     break
                 if step @ gradient < _CLOSE and cost < allowed:
                     return values
-                best, least, values = values, cost, self._values(move - step)
+                best, least, values = values, float(cost), self._values(move - step)
 
         def distance(values: Array) -> Quadratic:
             rows, (move, derivatives) = (

@@ -106,11 +106,9 @@ class Evidence:
         for curve, _ in self._curves:
             before, factors = curve.process, np.exp(own[self._names.index(curve.name)])
             jumps = settings[end : (end := end + curve.length)]
-            process = Process(
-                *(factors * [before.spread, before.memory, before.inertia]),
-                centre=before.centre,
-                jumps=jumps + (0.0 if before.jumps is None else before.jumps),
-            )
+            spread, memory, inertia = factors * [before.spread, before.memory, before.inertia]
+            jumps = jumps + (0.0 if before.jumps is None else before.jumps)
+            process = Process(spread, memory, inertia, before.centre, jumps)
             found.append(replace(curve, process=process))
         return found
 
@@ -154,7 +152,7 @@ class Evidence:
                 steps @ steps / 2 - log_determinant + _TAILS / 2 * (jumps + np.exp(-jumps)).sum()
             )
         scales = {r.name: self._scale(r, s) for r, s in zip(self._rows, settings, strict=False)}
-        return Posterior(float(cost), move, cholesky, scales)
+        return Posterior(float(cost), move, np.asarray(cholesky, float), scales)
 
     def __call__(self, settings: Array) -> tuple[float, Array]:
         """The cost and its gradient, which is that of the expected cost with the posterior held."""

@@ -29,8 +29,8 @@ _LEAST_KEPT = 0.5
 _TOLERANCE = 1e-6
 _ENDS = (0.025, 0.975)
 
-# By experiment and output: the means, and the sigmas if they have a formula.
-Path = dict[tuple[str, str], tuple[Array, Array | None]]
+# By experiment and output: the means, and the sigmas, which are NaN unless they have a formula.
+Path = dict[tuple[str, str], tuple[Array, Array]]
 
 
 def future_times(experiment: Experiment, span: float) -> Array:
@@ -56,7 +56,8 @@ def _path(future: Objective, values: Array) -> Path:
         for owner, part in zip(owners, parts, strict=True):
             if not np.isfinite(part.means.values).all():
                 raise IntegrationError(f"the output {name} is not finite")
-            path[owner, name] = part.means.values, part.sigmas and np.abs(part.sigmas.values)
+            sigmas = np.abs(part.sigmas.values) if part.sigmas else np.nan * part.means.values
+            path[owner, name] = part.means.values, sigmas
     return path
 
 
@@ -135,8 +136,8 @@ class Forecaster:
             for curve, _ in self._objective.space.curves
             if curve.spline.end + curve.spline.step < end
         }
-        if ended:
-            yield f"The forecast holds {', '.join(ended)} at the last value, and allows for no change."
+        if held := ", ".join(ended):
+            yield f"The forecast holds {held} at the last value, and allows for no change."
         for name, scenario in model.scenarios.items():
             if scenario.start >= end:
                 yield f"The scenario {name} begins after the forecast ends. Forecast further."
@@ -171,10 +172,9 @@ class Forecaster:
         return Forecast(times.tolist(), outputs[0], dict(zip(self._names, futures, strict=True)))
 
     def _stacked(self, future: int, key: tuple[str, str], part: int) -> Array:
-        """(path, time). NaN for sigmas that have no formula."""
+        """(path, time)."""
         rows = [one.paths[future][key][part] for one in self._drawn]
-        count = len(self._best[0][key][0])
-        return np.reshape([np.full(count, np.nan) if r is None else r for r in rows], (-1, count))
+        return np.reshape(rows, (-1, len(self._best[0][key][0])))
 
     def _noise(self, name: str, series: Series) -> Callable[[Array, Array], Array]:
         """From the means and sigmas of the paths to the quantiles (level, time)."""

@@ -39,18 +39,19 @@ class _Chains:
                 )
             key = tuple("".join(part.split()) for part in parts)
             if key not in self._ends:
-                self._ends[key] = self._chain(*parts, owner=owner, where=where)
+                self._ends[key] = self._chain(parts, owner, where)
             text = f"{text[: call.start()]} {self._ends[key]} {text[end:]}"
         return text
 
-    def _chain(self, expr: str, mean: str, stages: str, owner: str, where: str) -> str:
+    def _chain(self, parts: list[str], owner: str, where: str) -> str:
+        expr, mean, stages = parts
         tables, count = self._tables, self._count(stages.strip())
         if len(tables["equations"]) + count > self._most_states:
             raise InputError(
                 f"with these {count} stages the model has {len(tables['equations']) + count} "
                 f"states, and it may have at most {self._most_states}. Use fewer stages or levels."
             )
-        before, names, number = f"({expr.strip()})", [], 0
+        before, names, number = f"({expr.strip()})", list[str](), 0
         while len(names) < count:
             number += 1
             name = f"delay[{','.join([base_name(owner), *levels_of(owner), str(number)])}]"

@@ -1,6 +1,8 @@
 """A model and its data as they were understood, for a terminal."""
 
 import math
+from collections.abc import Iterable
+from itertools import groupby
 
 import numpy as np
 import sympy
@@ -8,10 +10,12 @@ import sympy
 from aopinn.data.clock import Clock
 from aopinn.data.observations import Observations
 from aopinn.model.definition import AMOUNT, Event, Model
+from aopinn.model.indices import base_name
 from aopinn.model.text import printable, quote
 from aopinn.report.text import Rows, align
 
 _ROWS_AT_EACH_END = 5
+_MOST_LEVELS = 9
 
 
 def model_text(model: Model) -> str:
@@ -26,23 +30,44 @@ def model_text(model: Model) -> str:
         for name, u in model.inputs.items()
         if u.column
     }
-    known = [f"{name} = {float(value):.10g}" for name, value in model.known.items()]
+    known = [
+        f"{name} = {float(model.known[name]):.10g}" if name in model.known else name
+        for name in _compact(model.known)
+    ]
     lists = {
-        "states": model.states,
-        "unknown": [*map(unknown, model.unknown), *(f"{state}(0)" for state in model.free_initial)],
+        "states": _compact(model.states),
+        "unknown": [
+            *map(unknown, model.unknown),
+            *(f"{x}(0)" for x in _compact(model.free_initial)),
+        ],
         "at rest": model.steady,
         "known": known + [read[name] for name in model.from_columns],
         "inputs": [read.get(n, f"{n}(t)") for n, u in model.inputs.items() if not u.constant],
-        "derived": tuple(model.derived),
+        "derived": (*model.derived, *model.summaries),
+        "scenarios": tuple(model.scenarios),
         "experiments": [f"by column {quote(model.experiments)}"] * bool(model.experiments),
     }
     rows = [(label, ", ".join(names)) for label, names in lists.items() if names]
     rows += [("event", _event(event)) for event in model.events]
     rows += [
-        ("output", f"{name}: {y.kind} of {y.expr}, {y.noise} noise, column {quote(y.column)}")
+        (
+            "output",
+            f"{name}: {y.kind} of {y.expr}, {y.noise} noise, column {quote(y.column)}"
+            + "".join(f" where {quote(heading)} is {quote(level)}" for heading, level in y.split)
+            + ", by weekday" * y.weekday,
+        )
         for name, y in model.outputs.items()
     ]
     return f"{printable(model.source)} is a valid model.\n{align(rows)}"
+
+
+def _compact(names: Iterable[str]) -> list[str]:
+    """Many levels of one name are shown by the first and the last."""
+    shown = []
+    for _, group in groupby(names, base_name):
+        own = list(group)
+        shown += own if len(own) <= _MOST_LEVELS else [own[0], "...", own[-1]]
+    return shown
 
 
 def _event(event: Event) -> str:

@@ -65,7 +65,8 @@ def overlaid_panels(record: Record, what: str) -> list[Panel]:
         lost = what == "states" and record.reconstruction[name].identifiable is False
         finish(record, axes, name + " (not identifiable)" * lost)
 
-    names = list(getattr(next(iter(record.experiments.values())).curves, what))
+    first = next(iter(record.experiments.values()))
+    names = list(record.reconstruction if what == "states" else first.varying)
     return [partial(draw, name) for name in names]
 
 

@@ -5,10 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter
 
-from aopinn.inference.result import Band
+from aopinn.arrays import Array
+from aopinn.inference.result import Band, Prediction
+from aopinn.model.indices import base_name, levels_of
 from aopinn.model.noise import NOISE_MODELS
 from aopinn.report.panels import (
     BLUE,
@@ -19,7 +21,11 @@ from aopinn.report.panels import (
     PURPLE,
     Panel,
     draw_band,
+    draw_range,
     floats,
+    keep_within,
+    legend,
+    log_axis,
     positions,
     time_axis,
 )
@@ -27,6 +33,10 @@ from aopinn.report.record import Record, parts
 from aopinn.report.text import REPRODUCTION_NUMBER
 
 _LOGARITHMIC_RANGE = 15
+# The intervals of a fan, from the widest in.
+_FAN = (("0.025", "0.975"), ("0.1", "0.9"), ("0.25", "0.75"))
+# Marks for single rows would hide the curve among more of them.
+_MOST_MARKS = 200
 
 
 def output_panels(record: Record) -> list[Panel]:
@@ -38,7 +48,14 @@ def varying_panels(record: Record) -> list[Panel]:
 
 
 def state_panels(record: Record) -> list[Panel]:
-    return [partial(_state, record, name) for name in record.curves.states] if record.curves else []
+    """The levels of a state with an index share one."""
+    families: dict[str, list[str]] = {}
+    for name in record.reconstruction if record.curves else ():
+        families.setdefault(base_name(name), []).append(name)
+    return [
+        partial(_levels, record, names) if names[1:] else partial(_state, record, names[0])
+        for names in families.values()
+    ]
 
 
 def finish(record: Record, axes: Axes, title: str) -> None:
@@ -46,7 +63,7 @@ def finish(record: Record, axes: Axes, title: str) -> None:
     time_axis(axes, record.calendar, record.time_label)
 
 
-def _mark_forecast(record: Record, axes: Axes) -> None:
+def mark_forecast(record: Record, axes: Axes) -> None:
     if record.forecast and record.forecast.times:
         last = max(y.times[-1] for y in record.outputs.values())
         axes.axvline(positions(record.calendar, [last])[0], color=GREY, linewidth=0.8, ls=":")
@@ -54,7 +71,7 @@ def _mark_forecast(record: Record, axes: Axes) -> None:
 
 def _output(record: Record, name: str, axes: Axes) -> None:
     draw_output(record, name, axes, needs_logs(record, name))
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderpad=0, columnspacing=1)
+    legend(axes)
     increments = record.kinds.get(name) == "cumulative"
     remark = " (share)" if record.outputs[name].trials else " (increments)" * increments
     finish(record, axes, name + remark)
@@ -64,7 +81,7 @@ def draw_output(record: Record, name: str, axes: Axes, logarithmic: bool) -> Non
     """A limit is a triangle that points to where the value lies, and an event a tick below."""
     clock, output = record.calendar, record.outputs[name]
     x = positions(clock, output.times)
-    size = 4 if len(x) < 200 else 2
+    size = 4 if len(x) < _MOST_MARKS / 4 else 3 if len(x) < _MOST_MARKS else 1.5
     y, sides = (
         floats(output.observed) / (output.trials or 1),
         floats(output.censored or [0] * len(x)),
@@ -100,17 +117,28 @@ def draw_output(record: Record, name: str, axes: Axes, logarithmic: bool) -> Non
         # The curve is for the usual period, so a count over another one has its own mark.
         drawn, fitted = np.interp(output.times, fine[:end], floats(band.estimate)), output.fitted
         counted = record.kinds.get(name, "value") != "value"
-        if counted and np.any(np.abs(drawn - fitted) > 0.1 * np.max(np.abs(fitted))):
+        if output.weekday:
+            if len(x) < _MOST_MARKS:
+                axes.plot(x, fitted, color=BLUE, lw=0.6, alpha=0.6, label="by weekday")
+        elif counted and np.any(np.abs(drawn - fitted) > 0.1 * np.max(np.abs(fitted))):
             axes.plot(x, fitted, "_", color=BLUE, ms=9, label="fit for its period")
     if record.forecast and name in record.forecast.outputs:
-        ahead, label = positions(clock, record.forecast.times), "forecast (95%)"
-        draw_band(axes, ahead, record.forecast.outputs[name], ORANGE, label, marker=".")
-    _mark_forecast(record, axes)
+        ahead = record.forecast.outputs[name]
+        middle = floats([*y, *ahead.estimate])
+        draw_fan(axes, positions(clock, record.forecast.times), ahead, ORANGE)
+        room = 0.6 * (np.nanmax(middle) - np.nanmin(middle))
+        keep_within(axes, np.nanmin(middle) - room, np.nanmax(middle) + room)
+    mark_forecast(record, axes)
     if logarithmic:
-        axes.set_yscale("log")
-        axes.set_ylim(y.min() / 4, max(axes.dataLim.y1, 1.5 * y.max()))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(NullFormatter())
+        log_axis(axes, y.min() / 4, max(min(axes.dataLim.y1, 100 * y.max()), 1.5 * y.max()))
+
+
+def draw_fan(axes: Axes, x: Array, ahead: Prediction, colour: str) -> None:
+    """The median, with the 50%, 80% and 95% intervals. A result of format 1 has only the last."""
+    known = {"0.025": ahead.lower, "0.5": ahead.estimate, "0.975": ahead.upper} | ahead.quantiles
+    for low, high in (pair for pair in _FAN if pair[0] in known):
+        draw_range(axes, x, floats(known[low]), floats(known[high]), color=colour, alpha=0.16)
+    axes.plot(x, floats(known["0.5"]), ".-", ms=3 * (len(x) < 30), color=colour, label="forecast")
 
 
 def needs_logs(record: Record, name: str) -> bool:
@@ -129,8 +157,21 @@ def _varying(record: Record, name: str, axes: Axes) -> None:
     draw_band(axes, positions(record.calendar, times), band, PURPLE, name)
     if REPRODUCTION_NUMBER.fullmatch(name):
         axes.axhline(1, color=INK, linewidth=0.8)
-    _mark_forecast(record, axes)
+    mark_forecast(record, axes)
     finish(record, axes, f"{name}, with 95% band")
+
+
+def _levels(record: Record, names: list[str], axes: Axes) -> None:
+    assert record.curves is not None
+    x, colours = positions(record.calendar, record.curves.times), np.linspace(0, 0.9, len(names))
+    for name, colour in zip(names, colormaps["viridis"](colours), strict=True):
+        named = len(names) <= 4 or name in (names[0], names[-1])
+        label = " " + ",".join(levels_of(name)) if named else None
+        axes.plot(x, floats(record.curves.states[name].estimate), color=colour, lw=1, label=label)
+    axes.legend(fontsize=7)
+    lost = any(record.reconstruction[name].identifiable is False for name in names)
+    mark_forecast(record, axes)
+    finish(record, axes, base_name(names[0]) + " (not identifiable)" * lost)
 
 
 def _state(record: Record, name: str, axes: Axes) -> None:
@@ -143,5 +184,5 @@ def _state(record: Record, name: str, axes: Axes) -> None:
     else:
         draw_band(axes, x, band, BLUE if state.measured else GREEN, name)
         remark = "measured" if state.measured else "hidden"
-    _mark_forecast(record, axes)
+    mark_forecast(record, axes)
     finish(record, axes, f"{name} ({remark})")

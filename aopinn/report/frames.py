@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from aopinn.data.clock import Clock
-from aopinn.inference.result import Band, OutputFit
+from aopinn.inference.result import Band, OutputFit, Prediction
 from aopinn.report.record import Record, own_scalars, parts
 
 
@@ -61,7 +61,45 @@ def forecast(record: Record) -> pd.DataFrame:
 
 
 def _bands(clock: Clock, times: Sequence[float], bands: Mapping[str, Band]) -> pd.DataFrame:
-    return _stack(clock, {name: (times, vars(band)) for name, band in bands.items()})
+    keys = ("estimate", "lower", "upper")
+    columns = {name: {key: getattr(band, key) for key in keys} for name, band in bands.items()}
+    return _stack(clock, {name: (times, own) for name, own in columns.items()})
+
+
+def quantiles(record: Record) -> pd.DataFrame:
+    return _hub_table(record, record.forecast.outputs) if record.forecast else pd.DataFrame()
+
+
+def scenarios(record: Record) -> pd.DataFrame:
+    futures = record.forecast.scenarios if record.forecast else {}
+    frames = {name: _hub_table(record, future.outputs) for name, future in futures.items()}
+    return _keyed(frames, "scenario_id")
+
+
+def _hub_table(record: Record, outputs: Mapping[str, Prediction]) -> pd.DataFrame:
+    """The hubverse's model output: columns for the task, then the three that are standard."""
+    assert record.forecast is not None
+
+    def moment(time: float) -> str | float:
+        return record.calendar.label(time) if record.calendar.origin else time
+
+    last = moment(max(output.times[-1] for output in record.outputs.values()))
+    rows = [
+        (last, name, k + 1, moment(time), "quantile", float(level), values[k])
+        for name, ahead in outputs.items()
+        for k, time in enumerate(record.forecast.times)
+        for level, values in ahead.quantiles.items()
+    ]
+    task = ["reference_date", "target", "horizon", "target_end_date"]
+    return pd.DataFrame(rows, columns=[*task, "output_type", "output_type_id", "value"])
+
+
+def _keyed(frames: Mapping[str, pd.DataFrame], heading: str) -> pd.DataFrame:
+    """One below another, with their names in a first column."""
+    frames = {name: frame for name, frame in frames.items() if not frame.empty}
+    for name, frame in frames.items():
+        frame.insert(0, heading, name, allow_duplicates=True)
+    return pd.concat(frames.values(), ignore_index=True) if frames else pd.DataFrame()
 
 
 def _stack(
@@ -84,17 +122,15 @@ def _by_experiment(table: Callable[[Record], pd.DataFrame]) -> Callable[[Record]
         if not record.experiments:
             return table(record)
         named = ({"": record} if table is estimates else {}) | parts(record)
-        frames = {name: frame for name, part in named.items() if not (frame := table(part)).empty}
-        for name, frame in frames.items():
-            frame.insert(0, "experiment", name, allow_duplicates=True)
-        return pd.concat(frames.values(), ignore_index=True) if frames else pd.DataFrame()
+        heading = "location" if table in (quantiles, scenarios) else "experiment"
+        return _keyed({name: table(part) for name, part in named.items()}, heading)
 
     return stacked
 
 
 TABLES = {
     table.__name__: _by_experiment(table)
-    for table in (estimates, states, outputs, varying, forecast)
+    for table in (estimates, states, outputs, varying, forecast, quantiles, scenarios)
 }
 
 

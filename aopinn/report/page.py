@@ -6,46 +6,46 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jinja2
-from matplotlib.figure import Figure
 
-from aopinn.report import text
+from aopinn.report import outlook, text
 from aopinn.report.diagnostics import profile_panels, residual_panels, search_panels
 from aopinn.report.experiments import experiment_panels, overlaid_panels, spread_panels
 from aopinn.report.figures import output_panels, state_panels, varying_panels
-from aopinn.report.panels import MOST_PANELS, Panel, grid, render
+from aopinn.report.forecast import forecast_layout
+from aopinn.report.panels import MOST_PANELS, Layout, Panel, grid, render, sized
 from aopinn.report.record import Record
 
 
-def _overview(record: Record) -> Figure:
+def _overview(record: Record) -> Layout:
     if record.experiments:
-        return grid(_varying(record), experiment_panels(record))
-    return grid(output_panels(record) + varying_panels(record), state_panels(record))
+        return _varying(record), experiment_panels(record)
+    large, small = sized(output_panels(record) + varying_panels(record))
+    return large, [*small, *state_panels(record)]
 
 
 def _varying(record: Record) -> list[Panel]:
     return overlaid_panels(record, "varying") if record.experiments else varying_panels(record)
 
 
-def _output_figures(record: Record) -> Iterator[Figure]:
-    """Every experiment, in as many figures as that takes."""
-    if not record.experiments:
-        yield grid(output_panels(record))
-    panels = experiment_panels(record) if record.experiments else []
-    for first in range(0, len(panels), MOST_PANELS):
-        yield grid([], panels[first : first + MOST_PANELS])
+def _outputs(record: Record) -> Iterator[Layout]:
+    """Every output of every experiment, in as many figures as that takes."""
+    large, small = (
+        ([], experiment_panels(record)) if record.experiments else sized(output_panels(record))
+    )
+    for first in range(0, len(small) or 1, MOST_PANELS):
+        yield large, small[first : first + MOST_PANELS]
 
 
-FIGURES: dict[str, Callable[[Record], Figure]] = {
+LAYOUTS: dict[str, Callable[[Record], Layout]] = {
     "overview": _overview,
-    "outputs": lambda r: next(_output_figures(r)),
-    "varying": lambda r: grid(_varying(r)),
-    "states": lambda r: grid(
-        [], overlaid_panels(r, "states") if r.experiments else state_panels(r)
-    ),
-    "experiments": lambda r: grid([], spread_panels(r)),
-    "profiles": lambda r: grid([], profile_panels(r)),
-    "residuals": lambda r: grid(residual_panels(r)),
-    "search": lambda r: grid([], search_panels(r)),
+    "outputs": lambda r: next(_outputs(r)),
+    "varying": lambda r: sized(_varying(r)),
+    "forecast": forecast_layout,
+    "states": lambda r: ([], overlaid_panels(r, "states") if r.experiments else state_panels(r)),
+    "experiments": lambda r: ([], spread_panels(r)),
+    "profiles": lambda r: ([], profile_panels(r)),
+    "residuals": lambda r: sized(residual_panels(r)),
+    "search": lambda r: ([], search_panels(r)),
 }
 VERDICTS = {True: "yes", False: "no", None: "undecided"}
 # Everything is escaped, since names come from users' files.
@@ -67,11 +67,14 @@ def fragment(record: Record) -> str:
     return TEMPLATES.get_template("notebook.html").render(_context(record))
 
 
-def image(figure: Figure) -> str:
-    """A figure as a data address, or nothing if it is empty. In an image, SVG cannot run code."""
-    if not figure.axes:
-        return ""
-    return "data:image/svg+xml;base64," + base64.b64encode(render(figure, "svg")).decode()
+def picture(layout: Layout, both: bool = False) -> list[str]:
+    """Data addresses of a figure, and with `both` of one for a narrow screen. None if it is empty.
+
+    In an image, SVG cannot run code.
+    """
+    forms = (False, True)[: 1 + both] if any(layout) else ()
+    files = (render(grid(*layout, narrow), "svg") for narrow in forms)
+    return ["data:image/svg+xml;base64," + base64.b64encode(file).decode() for file in files]
 
 
 def _context(record: Record) -> dict[str, Any]:
@@ -79,8 +82,9 @@ def _context(record: Record) -> dict[str, Any]:
         "record": record,
         "title": record.name or record.provenance.model_file,
         "text": text,
-        "figure": lambda what: image(FIGURES[what](record)),
-        "output_figures": lambda: map(image, _output_figures(record)),
+        "outlook": outlook,
+        "figure": lambda what, both=False: picture(LAYOUTS[what](record), both),
+        "output_figures": lambda: (picture(one, not k) for k, one in enumerate(_outputs(record))),
         "verdicts": VERDICTS,
         "most_panels": MOST_PANELS,
         "command": _command(record),

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from aopinn.arrays import Array
 from aopinn.data.clock import Clock
@@ -19,6 +20,8 @@ from aopinn.inference.result import Band
 from aopinn.model.calendar import SECONDS
 
 Panel = Callable[[Axes], None]
+# The large panels of a figure, and its small ones.
+Layout = tuple[Sequence[Panel], Sequence[Panel]]
 
 # From the palette of Okabe and Ito, which readers with any colour vision can tell apart.
 BLUE, ORANGE, GREEN, PURPLE, INK, GREY = (
@@ -30,6 +33,10 @@ BLUE, ORANGE, GREEN, PURPLE, INK, GREY = (
     "#888888",
 )
 MOST_PANELS = 24
+# With more panels than this, each is small.
+_MOST_LARGE = 4
+# In inches: of a figure, of one for a phone, and of a panel that has room for more labels.
+_WIDE, _NARROW, _ROOMY = 9.5, 4.2, 5.5
 _STYLE: dict[Any, Any] = {
     "axes.formatter.limits": (-4, 8),
     "axes.formatter.useoffset": False,
@@ -53,7 +60,7 @@ _STYLE: dict[Any, Any] = {
 @contextmanager
 def _styled() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing|AutoDateLocator")
         yield
 
 
@@ -63,10 +70,18 @@ class _Figure(Figure):
         return render(self, "png")
 
 
-def grid(large: Sequence[Panel], small: Sequence[Panel] = ()) -> Figure:
+def sized(panels: Sequence[Panel]) -> Layout:
+    return (panels, []) if len(panels) <= _MOST_LARGE else ([], panels)
+
+
+def grid(large: Sequence[Panel], small: Sequence[Panel] = (), narrow: bool = False) -> Figure:
     """Large panels, one or two to a row, above small ones, up to four to a row."""
     rows: list[tuple[Sequence[Panel], float]] = []
-    for panels, most, height in ((large, 2 if len(large) > 2 else 1, 2.9), (small, 4, 2.1)):
+    few = not large and len(small) <= _MOST_LARGE
+    across = (1, 1 if few else 2) if narrow else (2 if len(large) > 2 else 1, 4)
+    for panels, most, height in zip(
+        (large, small), across, (2.9, 2.6 if few else 2.1), strict=True
+    ):
         panels = panels[:MOST_PANELS]
         count = math.ceil(len(panels) / most)
         # The first rows are the emptier ones, and so have the wider panels.
@@ -76,7 +91,9 @@ def grid(large: Sequence[Panel], small: Sequence[Panel] = ()) -> Figure:
         ]
     heights = [height for _, height in rows]
     with _styled():
-        figure = _Figure(figsize=(9.5, sum(heights) or 1), layout="constrained")
+        figure = _Figure(
+            figsize=(_NARROW if narrow else _WIDE, sum(heights) or 1), layout="constrained"
+        )
         cells = figure.add_gridspec(len(rows) or 1, 1, height_ratios=heights or None)
         for k, (panels, _) in enumerate(rows):
             row = figure.add_subfigure(cells[k])
@@ -84,6 +101,23 @@ def grid(large: Sequence[Panel], small: Sequence[Panel] = ()) -> Figure:
             for column, draw in enumerate(panels):
                 draw(row.add_subplot(places[column]))
     return figure
+
+
+def _inches(axes: Axes) -> float:
+    return float(axes.bbox.width / axes.figure.dpi)
+
+
+def legend(axes: Axes) -> None:
+    """Beside the title, where there is room for one."""
+    if _inches(axes) > _ROOMY:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderpad=0, columnspacing=1)
+
+
+def log_axis(axes: Axes, low: float, high: float) -> None:
+    axes.set_yscale("log")
+    axes.set_ylim(low, high)
+    axes.yaxis.set_major_formatter("{x:.10g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def render(figure: Figure, kind: str) -> bytes:
@@ -113,8 +147,9 @@ def time_axis(axes: Axes, clock: Clock, label: str) -> None:
         axes.set_xlabel(label)
         axes.locator_params("x", steps=[1, 2, 5, 10])
         return
-    wide = axes.get_position().width > 0.6
-    locator = dates.AutoDateLocator(minticks=5 if wide else 2, maxticks=11 if wide else 6)
+    most = max(round(1.6 * _inches(axes)), 4)
+    locator = dates.AutoDateLocator(minticks=max(most // 3, 2), maxticks=most)
+    locator.intervald[dates.DAILY] = [1, 2, 4, 7, 14]
     axes.xaxis.set_major_locator(locator)
     offsets = ["", "%Y", "%b %Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"]
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, offset_formats=offsets))
@@ -125,9 +160,23 @@ def draw_band(axes: Axes, x: Array, band: Band, colour: str, label: str, **line:
     estimate, lower, upper = floats(band.estimate), floats(band.lower), floats(band.upper)
     axes.plot(x, estimate, color=colour, label=label, **line)
     if np.isfinite(estimate).any():
-        reach = 3 * np.nanmax(np.abs(estimate))
-        low, high = axes.dataLim.intervaly
+        least, most = axes.dataLim.intervaly
+        room = max(0.6 * (most - least), 0.5 * max(abs(least), abs(most)))
         axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-        if reach and np.any((upper > max(reach, high)) | (lower < min(-reach, low))):
-            low, high = min(low, max(np.nanmin(lower), -reach)), max(high, reach)
-            axes.set_ylim(low - 0.03 * (high - low), high)
+        keep_within(axes, least - room, most + room)
+
+
+def draw_range(axes: Axes, x: Array, low: Array, high: Array, **style: Any) -> None:
+    """A shade, or at a single time a bar."""
+    if len(x) > 1:
+        axes.fill_between(x, low, high, linewidth=0, **style)
+    else:
+        axes.vlines(x, low, high, linewidth=6, **style)
+
+
+def keep_within(axes: Axes, low: float, high: float) -> None:
+    """Show all that has been drawn, but nothing beyond these."""
+    least, most = axes.dataLim.intervaly
+    if low < high and (least < low or most > high or not axes.get_autoscaley_on()):
+        least, most = max(least, low), min(most, high)
+        axes.set_ylim(least - 0.03 * (most - least), most + 0.03 * (most - least))

@@ -1,17 +1,21 @@
-"""A fit as a few short tables for a terminal."""
+"""The numbers and tables of a fit as text, for the terminal and the page."""
 
 import math
 import re
 from collections.abc import Callable, Sequence
 
 from aopinn.inference.result import Estimate, Interval, differing
+from aopinn.model.indices import base_name
 from aopinn.model.noise import NOISE_MODELS
+from aopinn.model.summaries import PeakTime
 from aopinn.model.text import printable
 from aopinn.report.record import Reconstruction, Record, own_scalars, parts, scalars
 
 Rows = list[tuple[str, ...]]
 _LONGEST_FORMULA = 120
-_MOST_EXPERIMENTS = 24
+MOST_EXPERIMENTS = 24
+# With more states, the levels of one share a row.
+_MOST_STATES = 12
 # An interval is the priors' if they give more than this share of its variance.
 _MOSTLY = 0.5
 REPRODUCTION_NUMBER = re.compile(r"R_?(t|e|eff|0|₀|ₜ)")
@@ -46,6 +50,19 @@ def remark(found: Estimate) -> str:
     return "not identifiable" if found.identifiable is False else ""
 
 
+def as_dates(record: Record, name: str, found: Estimate) -> str:
+    """The time of a peak on the calendar, if there is one."""
+    if name not in record.derived or not record.calendar.origin or found.estimate is None:
+        return ""
+    if not isinstance(record.model.summaries.get(name), PeakTime):
+        return ""
+    middle, low, high = (
+        "open" if time is None else record.calendar.label(time)[:10]
+        for time in (found.estimate, *found.interval)
+    )
+    return f"{middle} ({low} to {high})"
+
+
 def experiment_rows(record: Record, most: int | None = None) -> Rows:
     """What each experiment has of its own."""
 
@@ -68,7 +85,12 @@ def estimate_rows(record: Record) -> Rows:
     """Those that are the same in every solution."""
 
     def row(name: str, found: Estimate) -> tuple[str, ...]:
-        return name, number(found.estimate), interval(found.interval), remark(found)
+        return (
+            name,
+            number(found.estimate),
+            interval(found.interval),
+            remark(found) or as_dates(record, name, found),
+        )
 
     rows = [row(name, found) for name, found in common(record).items()]
     return [("quantity", "estimate", "95% interval", ""), *rows] if rows else []
@@ -98,7 +120,7 @@ def solution_rows(record: Record) -> Rows:
     return [headings, *rows] if rows else []
 
 
-def _of_each(rows_of: Callable[[Record], Rows]) -> Callable[[Record], Rows]:
+def of_each(rows_of: Callable[[Record], Rows]) -> Callable[[Record], Rows]:
     """The table of one experiment, for each in turn."""
 
     def stacked(record: Record) -> Rows:
@@ -106,14 +128,14 @@ def _of_each(rows_of: Callable[[Record], Rows]) -> Callable[[Record], Rows]:
             return rows_of(record)
         tables = {name: rows for name, part in parts(record).items() if (rows := rows_of(part))}
         table: Rows = [(printable(record.experiment_label), *own[0]) for own in tables.values()][:1]
-        for name, own in list(tables.items())[:_MOST_EXPERIMENTS]:
+        for name, own in list(tables.items())[:MOST_EXPERIMENTS]:
             table += [("" if k else printable(name), *row) for k, row in enumerate(own[1:])]
         return table
 
     return stacked
 
 
-@_of_each
+@of_each
 def varying_rows(record: Record) -> Rows:
     """Each quantity that follows time, at five of the times."""
     last = len(record.times) - 1
@@ -128,43 +150,6 @@ def varying_rows(record: Record) -> Rows:
         for k in sorted({round(last * quarter / 4) for quarter in range(5)})
     ]
     return [("varying", "time", "estimate", "95% band"), *rows] if rows else []
-
-
-def crossings(record: Record) -> list[str]:
-    """For each reproduction number, when its estimate passes 1, and where it ends."""
-    sentences = []
-    for name, band in record.varying.items():
-        if not REPRODUCTION_NUMBER.fullmatch(name) or None in band.estimate:
-            continue
-        above = [value is not None and value > 1 for value in band.estimate]
-        passes = [
-            f"{'above' if above[k] else 'below'} 1 from {record.calendar.phrase(record.times[k])}"
-            for k in range(len(above))
-            if k == 0 or above[k] != above[k - 1]
-        ]
-        low, high = band.lower[-1], band.upper[-1]
-        clear = (low is not None and low > 1) or (high is not None and high < 1)
-        sentences.append(
-            f"{name} is estimated {', '.join(passes[-4:])}. At the end its band "
-            f"{'excludes' if clear else 'includes'} 1."
-        )
-    return sentences
-
-
-@_of_each
-def forecast_rows(record: Record) -> Rows:
-    """Each output at the first, middle and last time of the forecast."""
-    if record.forecast is None:
-        return []
-    rows: Rows = []
-    for name, band in record.forecast.outputs.items():
-        given = [k for k, value in enumerate(band.estimate) if value is not None]
-        for k in sorted({*given[:1], *given[len(given) // 2 :][:1], *given[-1:]}):
-            time = record.calendar.label(record.forecast.times[k])
-            values = [band.estimate[k], band.lower[k], band.upper[k]]
-            middle, *ends = [round(v) if v and abs(v) >= 100 else v for v in values]
-            rows.append((name if k == given[0] else "", time, number(middle), interval(ends)))
-    return [("forecast", "time", "expected", "95% prediction interval"), *rows] if rows else []
 
 
 def alternative_rows(record: Record) -> Rows:
@@ -187,6 +172,17 @@ def noise_rows(record: Record) -> Rows:
     return rows
 
 
+def weekday_rows(record: Record) -> Rows:
+    factors = {
+        y: one.weekday
+        for part in parts(record).values()
+        for y, one in part.outputs.items()
+        if one.weekday
+    }
+    rows = [(name, *(f"{x:.2f}" for x in own.values())) for name, own in factors.items()]
+    return [("reporting", *next(iter(factors.values()))), *rows] if rows else []
+
+
 def state_origin(state: Reconstruction, augmented: bool) -> str:
     """How the fit came by a state, in a few words."""
     if state.measured:
@@ -207,10 +203,11 @@ def state_rows(record: Record) -> Rows:
         if len(formula) > _LONGEST_FORMULA:
             formula = f"({len(formula)} characters: see aopinn observe)"
         origin = state_origin(state, name in record.search.augmented)
-        rows.append(
-            (name, origin + (", not identifiable" * (state.identifiable is False)), formula)
-        )
-    return rows
+        origin += ", not identifiable" * (state.identifiable is False)
+        if len(record.reconstruction) > _MOST_STATES and name != base_name(name):
+            name, formula = f"{base_name(name)}[...]", "(see aopinn observe)" * bool(formula)
+        rows.append((name, origin, formula))
+    return list(dict.fromkeys(rows))
 
 
 def headline(record: Record) -> str:
@@ -228,15 +225,3 @@ def search_summary(record: Record) -> str:
     trials = f"{search.agreeing} of {len(search.refined)} refined trials of the network"
     shots = f" and {search.agreeing_shots} of {len(search.shots)} starts of shooting"
     return f"Search: {trials}{shots * bool(search.shots)} reached the best fit."
-
-
-def fit_text(record: Record) -> str:
-    title = f"{record.name}\n" if record.name else ""
-    blocks = [title + headline(record), align(estimate_rows(record)), align(solution_rows(record))]
-    blocks += [align(experiment_rows(record, _MOST_EXPERIMENTS)), align(varying_rows(record))]
-    blocks += [
-        "\n".join(crossings(record)),
-        align(forecast_rows(record)),
-        align(state_rows(record)),
-    ]
-    return "\n\n".join(filter(None, [*blocks, search_summary(record)]))

@@ -96,7 +96,8 @@ class NetworkSearch:
         objective, problem = self._study.objective, self._problem
         if len(self._study.problems) > 1 or problem.model.events or problem.model.steady:
             return descend(objective, objective(self._spread(refined)), best)
-        refined = replace(refined, values=self._study.assemble(lambda _: refined.values))
+        found = refined.values
+        refined = replace(refined, values=self._study.assemble(lambda _: found))
         point = descend(objective, objective(track(objective, refined)), best)
         if best is None or point.cost < best.cost + 1:
             self._ceiling = _CEILING * max(self._data.misfit(point.means), refined.misfit) + 1e-4

@@ -1,0 +1,165 @@
+"""The verb `backtest`."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+
+from aopinn.api.assembly import provenance
+from aopinn.api.backtest_result import BACKTEST_FILES, BacktestResult
+from aopinn.api.batch import Place, fit_all, gathered
+from aopinn.api.batch_folder import batch_folder
+from aopinn.api.inputs import ModelSource, as_model, require_positive, require_seed
+from aopinn.api.result import FitResult
+from aopinn.data.clock import Clock
+from aopinn.data.observations import Observations
+from aopinn.data.options import DateStyle, DecimalMark, Options
+from aopinn.data.read import observations
+from aopinn.data.rows import read_rows
+from aopinn.data.table import Source
+from aopinn.errors import InputError
+from aopinn.inference.scores import Scored, scores
+from aopinn.model.definition import Model
+from aopinn.model.text import quote
+from aopinn.report.backtest import Skill, Track
+from aopinn.report.record import parts
+
+_ORIGINS, _MOST_ORIGINS = 10, 1000
+# The first refit sees at least this many times, two for each unknown, and this share of all.
+_FEWEST_TIMES, _LEAST_SHARE = 8, 0.25
+_FEWEST_VALUES = 3
+_AS_KNOWN_TODAY = (
+    "Each refit sees the earlier rows as the file has them today. Where counts were revised later, "
+    "a forecast made at the time would have done worse."
+)
+
+
+def backtest(
+    model: ModelSource,
+    data: Source,
+    *,
+    forecast: float,
+    origins: int | None = None,
+    where: Mapping[str, object] | None = None,
+    from_: object = None,
+    to: object = None,
+    dates: DateStyle | None = None,
+    decimal: DecimalMark | None = None,
+    out: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    effort: float = 1.0,
+    singular: str = "auto",
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> BacktestResult:
+    """Refit at past times, and score the forecasts against what followed and a naive baseline.
+
+    `forecast` is the span of each, and `origins` their number: by default ten, evenly spread. The
+    other arguments are those of `fit`. Refits that `out` already holds are not made again.
+    """
+    require_seed(seed)
+    require_positive(forecast=0 if forecast is None else forecast, effort=effort)
+    if origins is not None and not (isinstance(origins, Integral) and 0 < origins <= _MOST_ORIGINS):
+        raise InputError(f"origins is {quote(origins)}. Give a whole number, 1 to {_MOST_ORIGINS}.")
+    place, model = Place(jobs, scheduler), as_model(model)
+    options = Options.of(where, from_, to, dates, decimal)
+    rows = read_rows(model, data, options)
+    whole = observations(model, rows)
+    clock = Clock(whole.origin, whole.unit)
+    ends = {clock.label(end): end for end in _origins(model, whole, forecast, origins)}
+    given = provenance(model, rows.table, options, seed=seed, effort=effort, forecast=forecast)
+    groups = {
+        label: (whole.until(end), replace(given, selection=replace(options, to=label).arguments()))
+        for label, end in ends.items()
+    }
+    with nullcontext() if out is None else batch_folder(Path(out), BACKTEST_FILES) as folder:
+        fits = fit_all(model, groups, place, singular, folder, progress, plain=True)[0]
+        failures = {label: why for label, fit in fits.items() if (why := _failure(fit))}
+        good = {ends[label]: fit for label, fit in fits.items() if label not in failures}
+        tracks = list(_tracks(model, whole, good))
+        scored = {
+            y: [r for t in tracks if t.output == y for r in t.forecasts] for y in model.outputs
+        }
+        if not failures and not any(scored.values()):
+            raise InputError(
+                f"{whole.source}: no value lies within {forecast:g} of an origin, at the usual "
+                "spacing, so nothing can be scored. Give a longer --forecast."
+            )
+        own = {at: [w for w in fit.warnings if w not in whole.warnings] for at, fit in fits.items()}
+        designed = model.events or len(model.from_columns) < sum(
+            bool(u.column) for u in model.inputs.values()
+        )
+        result = BacktestResult(
+            name=model.name,
+            span=float(forecast),
+            origins=ends,
+            outputs={name: Skill.of(found) for name, found in scored.items() if found},
+            failures=failures,
+            warnings=[*whole.warnings, *gathered(own)],
+            notes=[
+                *whole.notes,
+                _AS_KNOWN_TODAY,
+                *["Inputs and events are taken to be known in advance."] * bool(designed),
+            ],
+            tracks=tracks,
+            calendar=clock,
+            time_label=model.time.column or "time",
+        )
+        if folder:
+            folder.save_summary(result._files())
+    return result
+
+
+def _origins(model: Model, data: Observations, span: float, count: int | None) -> list[float]:
+    """Evenly spread over the times that have enough rows before them, and a whole span after."""
+    every = {
+        name: np.sort(
+            np.concatenate([e.series[name].times for e in data.experiments if name in e.series])
+        )
+        for name in model.outputs
+    }
+    times = np.unique(np.concatenate(list(every.values())))
+    unknowns = len(model.unknown) + len(model.free_initial)
+    before = max(_FEWEST_TIMES, 2 * unknowns // len(every), round(_LEAST_SHARE * len(times)))
+    earliest = max(own[:_FEWEST_VALUES][-1] for own in every.values())
+    usable = times[before - 1 :]
+    usable = usable[(usable >= earliest) & (usable + span <= times[-1] + 1e-9 * span)]
+    if len(usable) < (count or 1):
+        remedy = f"--origins {len(usable)}, " * bool(len(usable))
+        raise InputError(
+            f"{data.source}: there are too few rows for this backtest. Of its {len(times)} times, "
+            f"{len(usable)} can be an origin, with {before} rows up to it and a span of {span:g} "
+            f"after it. Give {remedy}more rows or a shorter --forecast."
+        )
+    chosen = np.linspace(len(usable) - 1, 0, count or min(len(usable), _ORIGINS))
+    return sorted(usable[np.round(chosen).astype(int)].tolist())
+
+
+def _failure(fit: FitResult) -> str | None:
+    if fit.status != "converged":
+        return fit.reason
+    ahead = (
+        y for part in parts(fit).values() if part.forecast for y in part.forecast.outputs.values()
+    )
+    return "The forecast has no intervals." if any(None in y.upper for y in ahead) else None
+
+
+def _tracks(model: Model, data: Observations, fits: Mapping[float, FitResult]) -> Iterator[Track]:
+    each = {origin: parts(fit) for origin, fit in fits.items()}
+    for experiment in data.experiments:
+        for name, series in experiment.series.items():
+            noise, rows = model.outputs[name].noise_model, list[Scored]()
+            for origin, found in each.items():
+                ahead = found[experiment.name].forecast if experiment.name in found else None
+                if ahead and name in ahead.outputs:
+                    times = np.array(ahead.times)
+                    rows += scores(
+                        series, noise, experiment.clock, origin, times, ahead.outputs[name]
+                    )
+            values = series.times.tolist(), series.observed.typical.tolist()
+            yield Track(name, experiment.name, noise.logarithmic, *values, rows)

@@ -1,0 +1,50 @@
+"""The result of `backtest`."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from aopinn.api.result import RESULT_FILE
+from aopinn.report.backtest import Backtest, backtest_text, forecasts_frame
+from aopinn.report.frames import csv_text
+from aopinn.report.plain import to_plain
+from aopinn.report.record import FORMAT
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BACKTEST_FILES = ("backtest.csv", "backtest.png", "report.html", RESULT_FILE)
+
+
+class BacktestResult(Backtest):
+    """How a model's forecasts would have done. Its attributes are the keys of the JSON."""
+
+    def __str__(self) -> str:
+        return backtest_text(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints and result.json holds."""
+        return {"format": FORMAT, "status": self.status, **to_plain(self)}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each value that was forecast, with its quantiles and both scores."""
+        return forecasts_frame(self)
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the data, and the forecast from each origin."""
+        from aopinn.report.backtest_page import backtest_figure
+
+        return backtest_figure(self)
+
+    def _files(self) -> dict[str, bytes]:
+        from aopinn.report.backtest_page import backtest_page
+        from aopinn.report.panels import render
+
+        contents = (
+            csv_text(self.to_frame()).encode(errors="replace"),
+            render(self.plot(), "png"),
+            backtest_page(self).encode(errors="replace"),
+            json.dumps(self.to_dict(), allow_nan=False).encode(),
+        )
+        return dict(zip(BACKTEST_FILES, contents, strict=True))

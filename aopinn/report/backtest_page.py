@@ -1,0 +1,72 @@
+"""The figure and the page of a backtest."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from aopinn.report import backtest as tables
+from aopinn.report.backtest import Backtest, Track
+from aopinn.report.overview import group_folder
+from aopinn.report.page import TEMPLATES, picture
+from aopinn.report.panels import (
+    INK,
+    ORANGE,
+    Layout,
+    draw_range,
+    floats,
+    grid,
+    legend,
+    log_axis,
+    positions,
+    sized,
+    time_axis,
+)
+
+# Values that span more than this factor are drawn in logs, if they are scored so.
+_LOGARITHMIC_RANGE = 15
+
+
+def _layout(backtest: Backtest) -> Layout:
+    return sized([partial(_track, backtest, track) for track in backtest.tracks])
+
+
+def backtest_figure(backtest: Backtest) -> Figure:
+    return grid(*_layout(backtest))
+
+
+def _track(backtest: Backtest, track: Track, axes: Axes) -> None:
+    clock, values = backtest.calendar, floats(track.observed)
+    size = 3 if len(values) < 200 else 1.5
+    axes.plot(
+        positions(clock, track.times), values, "o", ms=size, color=INK, label="data", zorder=3
+    )
+    for k, origin in enumerate(dict.fromkeys(row.origin for row in track.forecasts)):
+        rows = [row for row in track.forecasts if row.origin == origin]
+        x, hidden = positions(clock, [row.time for row in rows]), "_" * bool(k)
+        ends = np.array([(r.lower, r.upper, r.lower_quartile, r.upper_quartile) for r in rows]).T
+        for (low, high), alpha, label in ((ends[:2], 0.13, "95%"), (ends[2:], 0.25, "50%")):
+            draw_range(axes, x, low, high, color=ORANGE, alpha=alpha, label=hidden + label)
+        medians = [row.median for row in rows]
+        axes.plot(x, medians, ".-", ms=2, color=ORANGE, lw=1.2, label=hidden + "forecast")
+    least = values[values > 0].min(initial=np.inf)
+    if track.logarithmic and values.max() > _LOGARITHMIC_RANGE * least:
+        log_axis(axes, least / 2, 4 * values.max())
+    else:
+        low, high = axes.get_ylim()
+        room = 0.6 * (np.ptp(values) or 1.0)
+        axes.set_ylim(max(low, values.min() - room), min(high, values.max() + room))
+    axes.set_title(f"{track.experiment}: {track.output}" if track.experiment else track.output)
+    legend(axes)
+    time_axis(axes, clock, backtest.time_label)
+
+
+def backtest_page(backtest: Backtest) -> str:
+    return TEMPLATES.get_template("backtest.html").render(
+        title=f"Backtest: {backtest.name}" if backtest.name else "Backtest",
+        backtest=backtest,
+        tables=tables,
+        figure=picture(_layout(backtest), both=True),
+        folder=group_folder,
+    )
