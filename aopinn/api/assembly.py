@@ -2,7 +2,7 @@
 
 import hashlib
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -17,6 +17,8 @@ from aopinn.data.clock import Clock
 from aopinn.data.observations import Observations
 from aopinn.data.options import Options
 from aopinn.data.table import Table
+from aopinn.inference.result import Fit, full_label
+from aopinn.inference.structure import some
 from aopinn.model.definition import Model
 from aopinn.report.formulas import as_text
 from aopinn.report.record import Provenance, Reconstruction
@@ -24,6 +26,8 @@ from aopinn.report.record import Provenance, Reconstruction
 if TYPE_CHECKING:
     from aopinn.inference.estimator import Estimator
 
+# A row with less weight is named in a note. One in two thousand has so little by chance.
+_SET_ASIDE = 0.25
 _LIBRARIES = (
     "tensorflow",
     "keras",
@@ -66,6 +70,20 @@ def provenance(
     )
 
 
+def _outliers(fit: Fit, clock: Clock) -> Iterator[str]:
+    for experiment, outputs in [
+        (None, fit.outputs),
+        *((n, e.outputs) for n, e in fit.experiments.items()),
+    ]:
+        for name, output in outputs.items():
+            rows = zip(output.times, output.weights, strict=False)
+            if times := [clock.phrase(time) for time, weight in rows if weight < _SET_ASIDE]:
+                yield (
+                    f"{full_label(name, experiment)} lies far outside its noise at {some(times)}. "
+                    "Such rows count for less in a fit with a varying parameter."
+                )
+
+
 def fitted(
     estimator: "Estimator",
     model: Model,
@@ -82,7 +100,7 @@ def fitted(
     found = estimator.fit(data, verdicts=analysis, progress=progress, **settings)
     relations = {relation.state: relation for relation in analysis.relations}
     measured = {output.expr for output in model.outputs.values() if output.kind == "value"}
-    reconstruction = {}
+    reconstruction, clock = {}, Clock(data.origin, data.unit)
     for state in (state for state in model.states if state not in model.stages):
         relation, verdict = relations.get(state), analysis.states[state]
         formula = relation.formula if relation else None
@@ -96,8 +114,8 @@ def fitted(
     return FitResult(
         **vars(replace(found, warnings=[*data.warnings, *found.warnings])),
         name=model.name,
-        notes=[*data.notes, *analysis.notes],
-        calendar=Clock(data.origin, data.unit),
+        notes=[*data.notes, *_outliers(found, clock), *analysis.notes],
+        calendar=clock,
         time_label=model.time.column or "time",
         experiment_label=model.experiments or "",
         kinds={name: output.kind for name, output in model.outputs.items()},

@@ -142,6 +142,7 @@ class Describer:
                     [] if series.censoring is None else series.censoring.astype(int).tolist(),
                     [] if series.trials is None else series.trials.tolist(),
                     self._weekdays(name),
+                    objective.weights.get(name, np.zeros(0))[rows].tolist(),
                 )
             yield fits
 

@@ -25,7 +25,9 @@ _WIDEST = 2.0
 _TAILS = 4.0
 # The widths of the priors on the logs of the spread (if the model gives a range, and if not), of
 # the memory and of the inertia.
-_GIVEN_SPREAD, _OPEN_SPREAD, _MEMORY, _INERTIA = 0.3, 1.5, 0.7, 1.0
+_GIVEN_SPREAD, _OPEN_SPREAD, _MEMORY, _INERTIA = 0.15, 1.5, 0.5, 1.0
+# The prior on the log of a noise goes with this power of its width, which keeps it from zero.
+_NOISE_PRIOR = 0.5
 # How far one linearisation is trusted to move a setting, and the step of its differences.
 _REACH, _DIFFERENCE = 3.0, 1e-5
 _SETTINGS_OF_A_PROCESS = 3
@@ -113,8 +115,7 @@ class Evidence:
         return found
 
     def _prior(self, settings: Array, curves: list[Curve]) -> float:
-        """It is flat in the width of each noise."""
-        cost = -float(settings[: len(self._rows)].sum())
+        cost = -_NOISE_PRIOR * float(settings[: len(self._rows)].sum())
         for curve in {curve.name: curve for curve in curves}.values():
             now, usual = curve.process, curve.usual
             ratios = (
@@ -165,7 +166,7 @@ class Evidence:
                 + self._misfit(rows, rows.means, setting).information @ variances / 2
                 for setting in (settings[k] - 0.01, settings[k] + 0.01)
             ]
-            gradient[k] = (ends[1] - ends[0]) / 0.02 - 1
+            gradient[k] = (ends[1] - ends[0]) / 0.02 - _NOISE_PRIOR
         mean = self.point.values + found.move
         spans = [
             np.column_stack([mean[place] - curve.centre, factor[place]])

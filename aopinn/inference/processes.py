@@ -10,6 +10,7 @@ from aopinn.arrays import Array
 from aopinn.inference.evidence import Evidence
 from aopinn.likelihood.objective import Evaluation, Objective
 from aopinn.likelihood.optimiser import minimise
+from aopinn.likelihood.residuals import residuals
 from aopinn.likelihood.space import Curve
 
 # A spline has a cell for each time up to the first number, and then one for every few.
@@ -19,6 +20,9 @@ _MOST_CELLS, _ALL_CELLS, _FEWEST_CELLS = 220, 480, 8
 _MOST_CELLS_AHEAD = 250
 # Learning ends after this many linearisations, or when one gains less in log-likelihood.
 _TURNS, _SETTLED = 12, 0.1
+# A row counts for less beyond this residual, which one in eighty reaches by chance. The weights
+# have settled once none changes by the second number.
+_OUTLYING, _REWEIGHED = 2.5, 0.05
 
 
 def learn_processes(objective: Objective, best: Evaluation) -> tuple[Objective, Evaluation]:
@@ -42,12 +46,20 @@ def learn_processes(objective: Objective, best: Evaluation) -> tuple[Objective, 
             settings, gain = evidence.likeliest()
             space = objective.space.with_curves(evidence.curves(settings))
             objective = replace(objective, space=space, scales=evidence.posterior(settings).scales)
-            best = minimise(
-                objective, objective(best.values), space, tolerance=0.01, steps=30
-            ).point
-            if gain < _SETTLED:
+            best = _refitted(objective, best.values)
+            weights = {y: _weights(residuals(objective, best, y)) for y in objective.scales}
+            changes = (np.abs(w - objective.weights.get(y, 1.0)).max() for y, w in weights.items())
+            if max(changes, default=0.0) > _REWEIGHED:
+                objective = replace(objective, weights=weights)
+                best = _refitted(objective, best.values)
+            elif gain < _SETTLED:
                 break
     return objective, best
+
+
+def _weights(residuals: Array) -> Array:
+    """One backlog or one lost report would otherwise pass for a turn, or for noise everywhere."""
+    return (_OUTLYING / np.maximum(np.abs(residuals), _OUTLYING)) ** 4
 
 
 def carried_on(objective: Objective, best: Evaluation, end: float) -> tuple[Objective, Evaluation]:
@@ -73,5 +85,8 @@ def _with_curves(
     first, last = objective.space.curves[0][1].start, objective.space.curves[-1][1].stop
     values = np.concatenate([best.values[:first], *parts, best.values[last:]])
     objective = replace(objective, space=objective.space.with_curves(curves))
-    found = minimise(objective, objective(values), objective.space, tolerance=0.01, steps=30)
-    return objective, found.point
+    return objective, _refitted(objective, values)
+
+
+def _refitted(objective: Objective, values: Array) -> Evaluation:
+    return minimise(objective, objective(values), objective.space, tolerance=0.01, steps=30).point

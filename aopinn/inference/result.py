@@ -91,6 +91,8 @@ class OutputFit:
     trials: list[float] = field(default_factory=list)
     # The reporting factors, "Mon" to "Sun". Its curve is without them.
     weekday: dict[str, float] = field(default_factory=dict)
+    # How much each value counted, if any counted less than 1.
+    weights: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

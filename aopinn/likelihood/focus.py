@@ -76,6 +76,7 @@ class Linearisation:
             whole.accuracy,
             whole.least_noise,
             whole.scales,
+            whole.weights,
             around=self,
         )
 

@@ -40,7 +40,7 @@ class Quadratic:
 class Evaluation(Quadratic):
     """The objective at one point. The means of an output run through the experiments in turn."""
 
-    # Of the data alone.
+    # Of the data alone, with every row counted in full.
     log_likelihood: float
     means: dict[str, Array]
     scales: dict[str, float | None]
@@ -67,6 +67,8 @@ class Objective:
     least_noise: float = LEAST_NOISE
     # The noise scales that were estimated beforehand, by output.
     scales: Mapping[str, float] = field(default_factory=dict)
+    # How much each row of those outputs counts.
+    weights: Mapping[str, Array] = field(default_factory=dict)
     # Without them it can only `predict`.
     sensitivities: bool = True
 
@@ -81,7 +83,11 @@ class Objective:
             name: [e.series[name].observed for e in self.experiments if name in e.series]
             for name in self.model.outputs
         }
-        return {name: Observed.joined(values) for name, values in parts.items() if values}
+        return {
+            name: replace(Observed.joined(values), weights=self.weights.get(name))
+            for name, values in parts.items()
+            if values
+        }
 
     @cached_property
     def noise(self) -> dict[str, NoiseModel]:
@@ -193,7 +199,10 @@ class Objective:
                     weighted = curve.jacobian.T * terms[1][rows]
                     information[part.places[:, None], part.places] += weighted @ curve.jacobian
         named = {name: means}, {name: misfit.scale}, {name: observed}
-        return Evaluation(values, misfit.cost, gradient, information, -misfit.cost, *named)
+        cost = misfit.cost
+        if observed.weights is not None:
+            misfit = self.noise[name].misfit(replace(observed, weights=None), means)
+        return Evaluation(values, cost, gradient, information, -misfit.cost, *named)
 
     def by_output(self, values: Array) -> dict[str, Evaluation]:
         """Each output's share of the likelihood. Its noise scale is shared by the experiments."""
@@ -205,9 +214,9 @@ class Objective:
         """Raises IntegrationError."""
         with np.errstate(all="ignore"):
             prior, gradient, information = self.prior(values)
-            cost, means, scales, observed = 0.0, {}, {}, {}
+            cost, likelihood, means, scales, observed = 0.0, 0.0, {}, {}, {}
             for share in self.by_output(values).values():
-                cost += share.cost
+                cost, likelihood = cost + share.cost, likelihood + share.log_likelihood
                 gradient, information = gradient + share.gradient, information + share.information
                 means.update(share.means)
                 scales.update(share.scales)
@@ -215,5 +224,5 @@ class Objective:
             if not math.isfinite(cost + prior + information.sum() + gradient.sum()):
                 raise IntegrationError("the likelihood is not finite")
         return Evaluation(
-            values, cost + prior, gradient, information, -cost, means, scales, observed
+            values, cost + prior, gradient, information, likelihood, means, scales, observed
         )

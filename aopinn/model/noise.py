@@ -29,6 +29,8 @@ class Observed:
     censoring: Array | None = None
     sigmas: Array | None = None
     trials: Array | None = None
+    # How much each row counts, if some count less than 1. The noise scale must then be held.
+    weights: Array | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -166,6 +168,9 @@ class Normal(NoiseModel):
             information = np.where(exact, 2.0, curvatures * z * z)
             in_sigmas = (exact - pulls * z) / sigmas, information / sigmas**2
         weights, cost = derivatives / sigmas, float(costs.sum()) + self._log_jacobian(observed)
+        if observed.weights is not None:
+            cost += float(costs @ (observed.weights - 1))
+            pulls, curvatures = observed.weights * pulls, observed.weights * curvatures
         return Misfit(cost, pulls * weights, curvatures * weights**2, scale, in_sigmas)
 
     def room(self, observed: Observed, scale: float, least: float) -> tuple[float, float]:
@@ -276,7 +281,8 @@ class Counts(NoiseModel):
     def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
         means = self._kept(means)
         size = self._size(observed, means)
-        costs, gradient, information = self._rows(observed, means, size)
+        weights = 1.0 if observed.weights is None else observed.weights
+        costs, gradient, information = (weights * one for one in self._rows(observed, means, size))
         return Misfit(
             float(costs.sum()), gradient, information, size if isinstance(size, float) else None
         )

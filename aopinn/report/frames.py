@@ -46,7 +46,7 @@ def outputs(record: Record) -> pd.DataFrame:
 
 
 def _extras(output: OutputFit) -> dict[str, Any]:
-    given = {"censored": output.censored, "trials": output.trials}
+    given = {"censored": output.censored, "trials": output.trials, "weight": output.weights}
     return {name: values for name, values in given.items() if values}
 
 

@@ -32,7 +32,7 @@ _TOLERANCE_PER_NOISE = 1e-6
 _TIMES_PER_COEFFICIENT, _COEFFICIENTS = 5, (10, 60)
 # Before the data are seen, a varying parameter spreads this far in its log, remembers for this
 # share of their span, and takes up a change within this share of their spacing.
-_SPREAD, _MEMORY, _INERTIA = 0.5, 0.2, 0.5
+_SPREAD, _MEMORY, _INERTIA = 0.5, 0.3, 0.25
 _NEARLY_EXACT = 1e-4
 # Residuals look like noise below this multiple of the smoother's (more if it had few rows), and if
 # they are as patterned by chance at least this often.
