@@ -32,5 +32,5 @@ lint: setup
 bench: setup
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
 	rm -rf results/benchmarks
-	for part in speed release recovery scaling studies false_warnings derivatives report; do \
+	for part in speed release recovery scaling studies epidemics false_warnings derivatives report; do \
 		$(BIN)/python -m benchmarks.$$part || exit; done

@@ -68,7 +68,7 @@ def years(seed: int, days: int = 1096) -> tuple[str, pd.DataFrame, np.ndarray]:
     times, start = np.arange(days + 1.0), [_POPULATION - 3500, 1500, 2000, 0]
     path = solve_ivp(rates, (0, days), start, t_eval=times, rtol=1e-9, max_step=0.5).y
     dates = pd.date_range("2021-01-04", periods=days)
-    cases = _counts(np.diff(path[3]) * _WEEKDAYS[dates.weekday], np.random.default_rng(seed))
+    cases = _counts(np.diff(path[3]) * _WEEKDAYS[dates.day_of_week], np.random.default_rng(seed))
     starter = (records.ROOT / "aopinn" / "cli" / "starters" / "rt.toml").read_text()
     model = starter.replace("N = 1000000", f"N = {_POPULATION:.0f}")
     truth = (reproduction(times) * path[0] / _POPULATION)[1:]

@@ -20,6 +20,7 @@ TABLES = [
     ("release", tables.release),
     ("false_warnings", tables.false_warnings),
     ("studies", tables.studies),
+    ("epidemics", tables.epidemics),
     ("speed", tables.speed),
     ("scaling", tables.scaling),
     ("derivatives", tables.derivatives),

@@ -220,3 +220,19 @@ def studies(runs: list[Record]) -> str:
         ["With a warning", f"{sum(bool(r['warnings']) for r in repeated)} of {len(repeated)}"],
     ]
     return table(["Measure", "Result"], rows)
+
+
+def epidemics(runs: list[Record]) -> str:
+    rows = []
+    for problem in dict.fromkeys(run["problem"] for run in runs):
+        own = [run for run in runs if run["problem"] == problem]
+        ratios, covered = (sorted(run[key] for run in own) for key in ("ratio", "covered"))
+        rows.append(
+            [
+                problem,
+                ", ".join(f"{ratio:.1f}" for ratio in ratios),
+                f"{max(run['megabytes'] for run in own):,.0f} MB",
+                ", ".join(f"{share:.0%}" for share in covered),
+            ]
+        )
+    return table(["Fit", "Times the import", "Peak memory", "Truth covered"], rows)

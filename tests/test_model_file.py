@@ -128,7 +128,7 @@ REFUSED = [
     (chain("tanh(@)", 20), ["nested"]),
     (decay(more="a" + ".a" * 50_000 + " = 1"), ["nested"]),
     (decay(more="a = " + "[" * 50_000), ["nested"]),
-    ("[outputs]\ny = 1\n[equations]\n" + "".join(f"x{n} = 1\n" for n in range(201)), ["200"]),
+    ("[outputs]\ny = 1\n[equations]\n" + "".join(f"x{n} = 1\n" for n in range(301)), ["300"]),
     (decay("x/k", parameters="k = 0"), ["zero"]),
     (decay("sqrt(k)", parameters="k = -1"), ["real"]),
     (decay("a", '[definitions]\na = "b"\nb = "a"'), ["itself"]),

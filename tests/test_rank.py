@@ -113,8 +113,8 @@ def test_out_of_time_is_undecided_and_never_no():
 
 
 def test_size_limit():
-    with pytest.raises(InputError, match="at most 100 states"):
-        check_size(model(*chain(101)))
+    with pytest.raises(InputError, match="at most 300"):
+        check_size(model(*chain(302)))
 
 
 @pytest.mark.parametrize("function", [sympy.sin, sympy.cos, sympy.tanh, sympy.exp, sympy.sqrt])

@@ -57,7 +57,7 @@ def test_the_page_is_self_contained_and_text_stays_text(result, tmp_path):
     found = elements(page + marked._repr_html_())
     assert not {"script", "b", "link"} & {tag for tag, _ in found}
     images = [attributes["src"] for tag, attributes in found if tag == "img"]
-    assert len(images) == 7 and all(image.startswith("data:image/svg+xml") for image in images)
+    assert len(images) == 8 and all(image.startswith("data:image/svg+xml") for image in images)
     assert b"&lt;script&gt;" in base64.b64decode(images[0].partition(",")[2])
     assert origin.data_sha256 in page and not re.search("https?:", page)
     assert aopinn.load_result(tmp_path) == marked

@@ -27,12 +27,18 @@ def clone(tmp_path, monkeypatch):
 
 def test_the_tutorial_finds_when_rt_passes_1():
     for command in blocks("tutorial.md", "sh"):
+        if command.startswith("aopinn fit"):
+            with open("results/rt.toml", "a") as model:
+                model.write(blocks("tutorial.md", "toml")[0])
         assert run(shlex.split(command)[1:]) == 0, command
     exec(blocks("tutorial.md", "python")[0], names := {})
     above = names["rt"]["estimate"] > 1
     passes = above.index[1:][above.diff().iloc[1:].astype(bool)]
     assert abs((passes - pd.to_datetime(["2024-02-15", "2024-03-23"])).days).max() <= 2
     assert names["result"].to_frame("forecast")["date"].max() == pd.Timestamp("2024-04-30")
+    assert not names["result"].warnings
+    assert names["result"].forecast.scenarios["distancing"].averted["cases"].interval[0] > 0
+    assert aopinn.load_result("results/past").outputs["cases"].relative < 1
     assert "Rt is estimated above 1" in Path("results/outbreak/report.html").read_text()
 
 
@@ -44,6 +50,7 @@ def test_the_python_page():
 
 def test_the_model_file_page():
     assert aopinn.parse_model(blocks("model-file.md", "toml")[0]).varying == ("beta",)
+    assert len(aopinn.parse_model(blocks("model-file.md", "toml")[1]).states) == 6
 
 
 @pytest.mark.parametrize("example", ["seir", "sicrd", "saird"])

@@ -11,7 +11,6 @@ from aopinn.analysis.rank import Question, RankTest, is_regular, put_in, start_s
 from aopinn.errors import InputError
 from aopinn.model.definition import TIME, Model
 
-MAX_STATES = 100
 MAX_UNKNOWNS = 300
 _EULER_STEPS = 4
 
@@ -27,12 +26,10 @@ class LocalAnswer:
 
 
 def check_size(model: Model) -> None:
-    unknowns = len(model.states) + len(model.unknown)
-    if len(model.states) > MAX_STATES or unknowns > MAX_UNKNOWNS:
+    if len(model.unknown) > MAX_UNKNOWNS:
         raise InputError(
-            f"{model.source}: the model has {len(model.states)} states and {len(model.unknown)} "
-            f"unknown parameters. The analysis takes at most {MAX_STATES} states, and "
-            f"{MAX_UNKNOWNS} of both together. Merge compartments, or analyse a part of the model."
+            f"{model.source}: the model has {len(model.unknown)} unknown parameters, and the "
+            f"analysis takes at most {MAX_UNKNOWNS}. Give some of them values, or share them."
         )
 
 

@@ -14,6 +14,8 @@ from aopinn.singular.backend import Local, find_backend
 
 ELIMINATION_SECONDS = 10.0
 GLOBAL_SECONDS = 2.0
+# With more states, what the first seconds do not find has proved too long to use.
+LARGE, LARGE_SECONDS = 30, 2.5
 # A longer relation costs seconds to compile, and its many derivatives are noise in any case.
 MOST_TERMS = 300
 
@@ -23,7 +25,7 @@ def analysis_for_fit(model: Model, singular: str) -> Analysis:
     backend = find_backend(singular)
     work = partial(
         analyse,
-        timeout=ELIMINATION_SECONDS,
+        timeout=ELIMINATION_SECONDS if len(model.states) <= LARGE else LARGE_SECONDS,
         singular=backend,
         globally=not model.varying,
         global_timeout=GLOBAL_SECONDS,

@@ -111,10 +111,13 @@ def fitted(
             polynomial=as_text(relation.polynomial) if relation and relation.polynomial else None,
             formula=None if formula is None else as_text(formula),
         )
+    unused = ["The scenarios need a forecast. Add --forecast SPAN."] * bool(
+        model.scenarios and not origin.forecast
+    )
     return FitResult(
         **vars(replace(found, warnings=[*data.warnings, *found.warnings])),
         name=model.name,
-        notes=[*data.notes, *_outliers(found, clock), *analysis.notes],
+        notes=[*data.notes, *_outliers(found, clock), *analysis.notes, *unused],
         calendar=clock,
         time_label=model.time.column or "time",
         experiment_label=model.experiments or "",

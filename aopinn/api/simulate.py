@@ -83,7 +83,7 @@ def simulate(
     require_seed(seed)
     require_positive(step=step, sigma=sigma, dispersion=dispersion)
     model, values = as_model(model), values or {}
-    columns, design = _design(model, inputs, values)
+    signals, design = _design(model, inputs, values)
     origin = design.origin if design and model.undated else None
     model = fully_known(model, values, origin)
     given = model.time.start
@@ -117,7 +117,7 @@ def simulate(
         to_plain(np.tile(grid, len(runs))),
         to_plain({y: np.concatenate([outputs[y] for _, outputs in runs]) for y in model.outputs}),
         to_plain({x: np.concatenate([one[x] for one in states]) for x in model.states}),
-        data_file(model, clock, grid, runs, columns, noisy),
+        data_file(model, clock, grid, runs, signals, noisy),
         [experiment.name for experiment, _ in runs if experiment.name for _ in grid],
         list(model.warnings),
     )
@@ -182,8 +182,8 @@ def _times(
 
 def _design(
     model: Model, inputs: Source | None, values: Mapping[str, object]
-) -> tuple[dict[str, str], Observations | None]:
-    """The heading of each thing that is read like an input, and the experiments of the file."""
+) -> tuple[dict[str, Input], Observations | None]:
+    """Each thing that is read like an input, and the experiments of the file."""
     signals = {
         n: u for n, u in model.inputs.items() if u.column and n not in map(str.strip, values)
     }
@@ -197,11 +197,11 @@ def _design(
         )
     for name, output in model.outputs.items():
         if heading := output.trials or output.sigma_column:
-            signals[extra_key("scale", name)] = Input(column=heading)
+            signals[extra_key("scale", name)] = Input(column=heading, split=output.split)
     if inputs is None or not (signals or needs or model.experiments or model.undated):
         return {}, None
     design = read_observations(replace(model, outputs={}, inputs=signals), inputs)
-    return {name: str(signal.column) for name, signal in signals.items()}, design
+    return signals, design
 
 
 def _scale(

@@ -13,7 +13,7 @@ STARTERS = {
     "sir": "from the number who are ill",
     "seir": "from new cases, of which a share is reported",
     "sird": "from total cases and deaths",
-    "rt": "SEIR with a changing transmission rate, for R(t)",
+    "rt": "daily or weekly counts, for R(t) and forecasts",
     "oral": "oral doses in several subjects, from concentrations",
     "growth": "logistic growth curves of several wells",
 }

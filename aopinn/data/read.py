@@ -87,7 +87,8 @@ def observations(model: Model, rows: Rows) -> Observations:
                 raise InputError(
                     "it has limits alone, which show no noise. Give the output a sigma."
                 )
-    require_times_in_reach(model, [experiment for experiment, _ in found], axis.clock)
+    if model.outputs:
+        require_times_in_reach(model, [experiment for experiment, _ in found], axis.clock)
     warnings += [*design_warnings(model, rows, list(parts)), *model.warnings]
     return Observations(
         tuple(experiment for experiment, _ in found),

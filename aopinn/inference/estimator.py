@@ -25,7 +25,7 @@ from aopinn.inference.twins import twins
 from aopinn.model.definition import Model
 from aopinn.model.scenarios import under
 from aopinn.ode.compiled import CompiledModel
-from aopinn.search.layers import Layers
+from aopinn.search.layers import Layers, suits_network
 from aopinn.search.search import Searcher
 from aopinn.search.study import Study
 
@@ -41,7 +41,7 @@ class Estimator:
 
     def __init__(self, model: Model, analysis: Analysis, singular: str = "auto") -> None:
         self.model, self.analysis, self._singular = model, analysis, singular
-        self.layers = Layers(model, analysis.relations)
+        self.layers = Layers(model, analysis.relations) if suits_network(model) else None
         self.compiled = CompiledModel(model)
         self._timed = compile_timed(model)
         self._quantities = Quantities(model)

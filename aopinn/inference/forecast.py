@@ -20,7 +20,7 @@ from aopinn.ode.compiled import CompiledModel
 
 _MOST_ROWS = 2000
 # Paths are drawn until there are the most, or their work (in about nanoseconds) is spent.
-_FEWEST_PATHS, _MOST_PATHS, _WORK = 200, 1000, 1e9
+_FEWEST_PATHS, _MOST_PATHS, _WORK = 200, 1000, 6e8
 # Each path gets noise several times over. The outer quantiles then have 40 draws beyond them.
 _DRAWS = 4000
 # With fewer paths than this share of those tried, the region of good fits is not what was drawn.

@@ -84,6 +84,20 @@ class _Balance:
         return mean
 
 
+def _delayed(model: Model) -> dict[sympy.Symbol, sympy.Expr]:
+    """What each stage of a delay follows, and is as large as. A chain would compound errors."""
+    found: dict[sympy.Symbol, sympy.Expr] = {}
+    for stage in map(sympy.Symbol, model.stages):
+        rate = model.equations[stage.name]
+        found[stage] = (-rate.xreplace({stage: 0}) / rate.diff(stage)).xreplace(found)
+    # A delay may follow one that is written further down.
+    for _ in found:
+        if not any(expr.has(*found) for expr in found.values()):
+            break
+        found = {stage: expr.xreplace(found) for stage, expr in found.items()}
+    return found
+
+
 def balance(
     model: Model,
     outputs: Mapping[str, float],
@@ -92,14 +106,17 @@ def balance(
     tau: float,
 ) -> dict[str, float]:
     """Sizes of the states and unknown parameters. `given` has those already known, and of t."""
-    names = [name for name in (*model.states, *model.unknown) if name not in given]
-    system = _Balance(names, given, tau)
+    names = [n for n in (*model.states, *model.unknown) if n not in given and n not in model.stages]
+    system, delayed = _Balance(names, given, tau), _delayed(model)
 
     def terms(expr: sympy.Expr) -> list[Array]:
-        return system.terms(model.with_known_floats(expr))
+        return system.terms(model.with_known_floats(expr.xreplace(delayed)))
 
     for state, rate in model.equations.items():
-        system.equate(terms(rate), system.size_of(state) - system.constant(tau), 1.0)
+        if state in model.stages:
+            system.equate(terms(rate.diff(sympy.Symbol(state))), -system.constant(tau), _COMPARABLE)
+        else:
+            system.equate(terms(rate), system.size_of(state) - system.constant(tau), 1.0)
     for name, size in outputs.items():
         forms = terms(model.outputs[name].expr)
         system.equate(forms, system.constant(size), _OUTPUT if len(forms) == 1 else _PART_OF_OUTPUT)
@@ -112,7 +129,7 @@ def balance(
             system.equate(terms(change), system.size_of(state), _EVENT)
     low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
     unset = {sympy.Symbol(state): sympy.S.Zero for state in (*model.free_initial, *model.steady)}
-    for state, expr in model.initial.items():
+    for state, expr in ((x, expr) for x, expr in model.initial.items() if x not in model.stages):
         start = model.with_known_floats(expr).xreplace(unset)
         if start.is_number and start.is_finite and start != 0:
             low[names.index(state)] = math.log(abs(float(start)))
@@ -129,4 +146,7 @@ def balance(
     rows = np.array(system.rows)
     logs = lsq_linear(rows[:, :-1], -rows[:, -1], (low, high), method="bvls").x
     sizes = dict(zip(names, np.exp(np.clip(logs, -300, 300)).tolist(), strict=True))
+    for stage in delayed:
+        parts = np.array(terms(stage) or [system.constant(1)]) @ np.append(logs, 1)
+        sizes[stage.name] = math.exp(np.clip(parts.max(), -300, 300))
     return sizes | {name: given[name] for name in model.unknown if name in given}

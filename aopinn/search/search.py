@@ -46,6 +46,8 @@ _WORK_OF_A_SHOT = 6e7
 _PLAINLY_WHITE = 0.01
 # With fewer values for each unknown, residuals that look like noise say little.
 _ROWS_PER_UNKNOWN = 8
+# Without a network, this many starts of shooting confirm a fit.
+_REPEATS_ALONE = 3
 # At most this many optima are probed around.
 _MOST_PROBED = 8
 
@@ -66,7 +68,7 @@ class Searcher:
 
     def __init__(
         self,
-        layers: Layers,
+        layers: Layers | None,
         study: Study,
         random: np.random.Generator,
         progress: Callable[[str], None],
@@ -75,7 +77,11 @@ class Searcher:
     ) -> None:
         self._layers, self.study, self._progress = layers, study, progress
         self._unique = unique
-        self._networks = [NetworkSearch(layers, study, part, random) for part in study.stretches()]
+        self._networks = (
+            [NetworkSearch(layers, study, one, random) for one in study.stretches()]
+            if layers
+            else []
+        )
         self._shooter = Shooter(study, random)
         self._work_before = self._work()
         self._rounds, self._shots = 0, 0.0
@@ -86,7 +92,7 @@ class Searcher:
 
     def _work(self) -> int:
         """Counted, not timed, so that a seed always gives the same answer."""
-        return self._layers.optimiser.work + self.study.compiled.work
+        return (self._layers.optimiser.work if self._layers else 0) + self.study.compiled.work
 
     @property
     def fits(self) -> list[Evaluation]:
@@ -116,6 +122,8 @@ class Searcher:
         """By both methods, or by repeats and by residuals that leave nothing to explain."""
         best = self.best
         repeated = len(self._at_best()) > 1
+        if not self._layers and self._at_best().count("shooting") >= _REPEATS_ALONE:
+            return True
         return len(self._methods()) > 1 or bool(best and repeated and self.study.near_noise(best))
 
     def summary(self) -> Search:
@@ -126,7 +134,7 @@ class Searcher:
         parts = self._at_best()
         return Search(
             [trial for network in self._networks for trial in network.trials],
-            list(self._layers.augmentation.states),
+            list(self._layers.augmentation.states) if self._layers else [],
             reached(*NETWORK),
             sum(part in NETWORK for part in parts),
             reached("shooting"),
