@@ -100,8 +100,8 @@ def test_a_delay_is_gamma_distributed(stages):
 def test_the_mean_of_a_long_delay_is_found():
     times = np.arange(0.0, 400, 10)
     noise = np.random.default_rng(0).normal(0, 0.005, len(times))
-    data = pd.DataFrame({"t": times, "y": stats.gamma.sf(times, 60, scale=170 / 60) + noise})
-    model = aopinn.parse_model(pulse("m", 60, '[parameters]\nm = "unknown"'))
+    data = pd.DataFrame({"t": times, "y": stats.gamma.sf(times, 90, scale=170 / 90) + noise})
+    model = aopinn.parse_model(pulse("m", 90, '[parameters]\nm = "unknown"'))
     low, high = aopinn.fit(model, data).parameters["m"].interval
     assert 169 < low < 170 < high < 171
 

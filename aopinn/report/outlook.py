@@ -63,8 +63,10 @@ def _ahead(record: Record) -> Iterator[str]:
 def _averted(record: Record) -> Iterator[str]:
     for scenario, future in record.forecast.scenarios.items() if record.forecast else ():
         for name, found in future.averted.items():
-            total = _with_interval([found.estimate, *found.interval])
-            yield f"By then, the scenario {scenario} averts {total} of {name}."
+            verb, numbers = "averts", [found.estimate, *found.interval]
+            if found.estimate < 0:
+                verb, numbers = "adds", [-x if x else x for x in (numbers[0], *numbers[:0:-1])]
+            yield f"By then, the scenario {scenario} {verb} {_with_interval(numbers)} {name}."
 
 
 def findings(record: Record) -> list[str]:
