@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from aopinn.api.result import FitResult as FitResult
     from aopinn.api.sensors import SensorsResult as SensorsResult
     from aopinn.api.sensors import sensors as sensors
-    from aopinn.api.simulate import Simulation as Simulation
     from aopinn.api.simulate import simulate as simulate
+    from aopinn.api.simulation import Simulation as Simulation
     from aopinn.api.stored import load_result as load_result
     from aopinn.errors import AopinnError as AopinnError
     from aopinn.errors import InputError as InputError
@@ -40,7 +40,8 @@ _EXPORTS = {
     "api.observe": ("ObserveResult", "observe"),
     "api.result": ("FitResult",),
     "api.sensors": ("SensorsResult", "sensors"),
-    "api.simulate": ("Simulation", "simulate"),
+    "api.simulate": ("simulate",),
+    "api.simulation": ("Simulation",),
     "api.stored": ("load_result",),
     "errors": ("AopinnError", "InputError", "IntegrationError", "SetupError"),
     "model.definition": ("Model",),

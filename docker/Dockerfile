@@ -16,7 +16,8 @@ ENV PATH=/opt/venv/bin:$PATH
 FROM system AS requirements
 COPY pyproject.toml /
 RUN python -c 'import tomllib; p = tomllib.load(open("/pyproject.toml", "rb")); \
-print(*p["build-system"]["requires"], *p["project"]["dependencies"], sep="\n")' \
+print(*p["build-system"]["requires"], *p["project"]["dependencies"], \
+*p["project"]["optional-dependencies"]["petab"], sep="\n")' \
     | grep -v '^passagemath' >/requirements.txt
 
 FROM system

@@ -25,6 +25,7 @@ from aopinn.report.record import Provenance, Reconstruction
 
 if TYPE_CHECKING:
     from aopinn.inference.estimator import Estimator
+    from aopinn.petab.files import Files
 
 # A row with less weight is named in a note. One in two thousand has so little by chance.
 _SET_ASIDE = 0.25
@@ -42,7 +43,7 @@ _LIBRARIES = (
 
 def provenance(
     model: Model,
-    table: Table,
+    table: "Table | Files",
     options: Options,
     *,
     seed: int,

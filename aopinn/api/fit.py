@@ -2,23 +2,34 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import TypedDict, Unpack, overload
+from typing import Any, TypedDict, Unpack, overload
 
 from aopinn.api.analysed import analysis_for_fit
 from aopinn.api.assembly import fitted, provenance
 from aopinn.api.batch import Place, fit_groups
 from aopinn.api.batch_result import BatchResult
 from aopinn.api.folder import check_folder
-from aopinn.api.inputs import ModelSource, as_model, require_positive, require_seed
+from aopinn.api.inputs import (
+    ModelSource,
+    as_model,
+    as_problem,
+    is_petab,
+    require_positive,
+    require_seed,
+)
 from aopinn.api.loading import loading_estimator
 from aopinn.api.result import FILES, FitResult
+from aopinn.data.observations import Observations
 from aopinn.data.options import DateStyle, DecimalMark, Options
 from aopinn.data.read import observations
 from aopinn.data.rows import read_rows
 from aopinn.data.table import Source
 from aopinn.errors import InputError
+from aopinn.model.definition import Model
 from aopinn.model.file import with_calendar
+from aopinn.report.record import Provenance
 
 
 class _Settings(TypedDict, total=False):
@@ -36,7 +47,9 @@ class _Settings(TypedDict, total=False):
 
 
 @overload
-def fit(model: ModelSource, data: Source, **settings: Unpack[_Settings]) -> FitResult: ...
+def fit(
+    model: ModelSource, data: Source | None = None, **settings: Unpack[_Settings]
+) -> FitResult: ...
 @overload
 def fit(
     model: ModelSource,
@@ -49,7 +62,7 @@ def fit(
 ) -> BatchResult: ...
 def fit(
     model: ModelSource,
-    data: Source,
+    data: Source | None = None,
     *,
     where: Mapping[str, object] | None = None,
     from_: object = None,
@@ -68,6 +81,7 @@ def fit(
 ) -> FitResult | BatchResult:
     """Estimate a model's unknowns and hidden states from a data file or DataFrame.
 
+    The YAML file of a PEtab problem stands in for both the model and the data.
     `where`, `from_`, `to`, `dates` and `decimal` are those of `check`.
     `forecast` is a span of model time beyond the data, and `effort` scales the search. `out` is a
     folder for the result. A search that fails is returned with `status == "failed"`, not raised.
@@ -81,11 +95,23 @@ def fit(
     place = Place(jobs, scheduler)
     if by is None and place != Place():
         raise InputError("--jobs and --scheduler share out groups. Add --by COLUMN, or omit them.")
-    model = as_model(model)
     options = Options.of(where, from_, to, dates, decimal)
+    settings: dict[str, Any] = {"seed": seed, "effort": effort, "forecast": forecast}
+    if is_petab(model):
+        from aopinn.petab.export import result_tables
+
+        if by is not None:
+            raise InputError(f"{model} is a PEtab problem, which is one fit. Leave out --by.")
+        problem = as_problem(model, data, options)
+        origin = provenance(problem.model, problem.files, options, **settings)
+        result = _fit_one(problem.model, problem.data, origin, singular, out, progress)
+        return _saved(replace(result, petab=result_tables(problem, result)), out)
+    model = as_model(model)
+    if data is None:
+        raise InputError(f"there are no data to fit {model.source} to. Give a DATA file after it.")
     by = None if by is None else str(by)
     rows = read_rows(model, data, options, by=by)
-    origin = provenance(model, rows.table, options, seed=seed, effort=effort, forecast=forecast)
+    origin = provenance(model, rows.table, options, **settings)
     if by is not None:
         return fit_groups(
             model,
@@ -100,6 +126,17 @@ def fit(
         )
     measured = observations(model, rows)
     model = with_calendar(model, measured.origin)
+    return _saved(_fit_one(model, measured, origin, singular, out, progress), out)
+
+
+def _fit_one(
+    model: Model,
+    measured: Observations,
+    origin: Provenance,
+    singular: str,
+    out: str | os.PathLike[str] | None,
+    progress: Callable[[str], None] | None,
+) -> FitResult:
     if out is not None:
         check_folder(Path(out), FILES)
     if progress:
@@ -108,9 +145,10 @@ def fit(
         analysis = analysis_for_fit(model, singular)
     from aopinn.inference.estimator import Estimator
 
-    result = fitted(
-        Estimator(model, analysis, singular), model, analysis, measured, origin, progress
-    )
+    return fitted(Estimator(model, analysis, singular), model, analysis, measured, origin, progress)
+
+
+def _saved(result: FitResult, out: str | os.PathLike[str] | None) -> FitResult:
     if out is not None:
         result.save(out)
     return result

@@ -2,7 +2,11 @@
 
 import math
 import os
+import re
+from contextlib import suppress
 from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 from aopinn.data.observations import Observations
 from aopinn.data.options import Options
@@ -10,8 +14,14 @@ from aopinn.data.read import read_observations
 from aopinn.data.table import Source
 from aopinn.errors import InputError
 from aopinn.model.definition import Model
+from aopinn.model.document import MAX_BYTES
 from aopinn.model.file import load_model, with_calendar
 from aopinn.model.text import quote
+
+if TYPE_CHECKING:
+    from aopinn.petab.problem import PetabProblem
+
+_YAML = (".yaml", ".yml")
 
 ModelSource = Model | str | os.PathLike[str]
 
@@ -21,7 +31,34 @@ def as_model(model: ModelSource) -> Model:
         return model
     if not isinstance(model, str | os.PathLike) or "\n" in os.fspath(model):
         raise InputError("give a Model or the path of a model file. For text, use parse_model.")
+    if is_petab(model):
+        raise InputError(f"{model} is a PEtab problem, which this command does not take.")
+    if os.fspath(model).lower().endswith((".xml", ".sbml")):
+        raise InputError(
+            f"{model} looks like SBML. Give the YAML file of its PEtab problem, or make a model "
+            "file of it, with aopinn new --from."
+        )
     return load_model(model)
+
+
+def is_petab(model: ModelSource) -> bool:
+    if not isinstance(model, str | os.PathLike) or Path(model).suffix.lower() not in _YAML:
+        return False
+    # A model file may have any name.
+    with suppress(OSError, ValueError), open(model, "rb") as file:
+        return not re.search(rb"(?m)^\s*\[equations\]", file.read(MAX_BYTES))
+    return True
+
+
+def as_problem(model: ModelSource, data: Source | None, options: Options) -> "PetabProblem":
+    from aopinn.petab.problem import read_problem
+
+    if data is not None or options != Options():
+        raise InputError(
+            f"{model} is a PEtab problem, which has its own data. Give no data file, and no option "
+            "that chooses rows."
+        )
+    return read_problem(Path(cast(str, model)))
 
 
 def require_positive(**values: object) -> None:
@@ -40,6 +77,9 @@ def with_data(
     model: ModelSource, data: Source | None, options: Options
 ) -> tuple[Model, Observations | None]:
     """The model on the calendar of its data, if it has any."""
+    if is_petab(model):
+        problem = as_problem(model, data, options)
+        return problem.model, problem.data
     model = as_model(model)
     found = None if data is None else read_observations(model, data, options)
     return with_calendar(model, found.origin if found else None), found

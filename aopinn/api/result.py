@@ -18,7 +18,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESULT_FILE = "result.json"
-FILES = (*(f"{table}.csv" for table in frames.TABLES), "fit.png", "report.html", RESULT_FILE)
+_PETAB_FILES = {table: f"petab_{table}.tsv" for table in ("parameters", "simulations")}
+FILES = (
+    *(f"{table}.csv" for table in frames.TABLES),
+    *_PETAB_FILES.values(),
+    "fit.png",
+    "report.html",
+    RESULT_FILE,
+)
 
 
 class FitResult(Record):
@@ -67,6 +74,8 @@ class FitResult(Record):
             for table in frames.TABLES
             if not (frame := self.to_frame(table)).empty
         }
+        for table in self.petab.keys() & _PETAB_FILES:
+            files[_PETAB_FILES[table]] = frames.tsv_text(pd.DataFrame(self.petab[table])).encode()
         if self.outputs or self.experiments:
             files["fit.png"] = render(self.plot(), "png")
         files["report.html"] = page(self).encode(errors="replace")

@@ -3,17 +3,17 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
-import pandas as pd
 
 from aopinn.api.folder import write_new_file
-from aopinn.api.inputs import ModelSource, as_model, require_positive, require_seed
+from aopinn.api.inputs import ModelSource, as_model, is_petab, require_positive, require_seed
 from aopinn.api.simulated_file import data_file
+from aopinn.api.simulation import Simulation
 from aopinn.arrays import Array
 from aopinn.data.clock import Clock
 from aopinn.data.design import require_events_after
@@ -29,34 +29,9 @@ from aopinn.model.definition import Input, Model, Output
 from aopinn.model.noise import LARGEST_COUNT
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.known import Course, solve
-from aopinn.report.frames import csv_text
 from aopinn.report.plain import to_plain
 
 MAX_TIMES = 100_000
-
-
-@dataclass(frozen=True)
-class Simulation:
-    """Simulated measurements, None where there is none, and the true states."""
-
-    times: list[float]
-    outputs: dict[str, list[float | None]]
-    states: dict[str, list[float]]
-    _frame: pd.DataFrame = field(repr=False, compare=False)
-    # The experiment of each row, if there are several.
-    experiments: list[str] = field(default_factory=list, repr=False)
-    warnings: list[str] = field(default_factory=list)
-
-    def __str__(self) -> str:
-        return csv_text(self._frame).removesuffix("\n")
-
-    def to_frame(self) -> pd.DataFrame:
-        """The data file, with the headings that the model reads."""
-        return self._frame.copy()
-
-    def to_dict(self) -> dict[str, Any]:
-        names = ("times", "outputs", "states", "experiments", "warnings")
-        return {name: getattr(self, name) for name in names}
 
 
 def simulate(
@@ -79,9 +54,22 @@ def simulate(
     reads from columns: inputs, experiments, known values, events, sigmas and trials. With `noise`
     each output gets its declared noise: `sigma` is the scale of normal and lognormal noise where
     the model fixes none, and `dispersion` is the k of the negative binomial.
+
+    A PEtab problem is simulated at its own rows and nominal values, which `values` may change.
     """
     require_seed(seed)
     require_positive(step=step, sigma=sigma, dispersion=dispersion)
+    if is_petab(model):
+        from aopinn.api.simulated_problem import simulate_problem
+
+        if step != 1 or any(one is not None for one in (until, times, inputs, sigma, dispersion)):
+            raise InputError(
+                "a PEtab problem has its own times and noise. Give only --set, --noise."
+            )
+        random = np.random.default_rng(seed)
+        return _saved(
+            simulate_problem(Path(cast(str, model)), values or {}, random if noise else None), out
+        )
     model, values = as_model(model), values or {}
     signals, design = _design(model, inputs, values)
     origin = design.origin if design and model.undated else None
@@ -121,6 +109,10 @@ def simulate(
         [experiment.name for experiment, _ in runs if experiment.name for _ in grid],
         list(model.warnings),
     )
+    return _saved(simulation, out)
+
+
+def _saved(simulation: Simulation, out: str | os.PathLike[str] | None) -> Simulation:
     if out is not None:
         write_new_file(Path(out), f"{simulation}\n".encode())
     return simulation
@@ -164,7 +156,7 @@ def _times(
     times: Sequence[float] | Array | None,
 ) -> Array:
     if (until is None) == (times is None):
-        raise InputError("give either the last time (until) or all the times.")
+        raise InputError("give either the last time (--until) or all the times.")
     if until is not None:
         if not 1 <= (steps := (until - start) / step + 1e-9) <= MAX_TIMES:
             raise InputError(

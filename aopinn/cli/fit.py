@@ -24,15 +24,15 @@ def add_parser(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "fit", summary, run)
     add = parser.add_argument
     add("--forecast", metavar="SPAN", type=float, help="predict this far on, in the model's time")
-    add_fitting(parser)
+    add_fitting(parser, petab=True)
     add_reading(parser)
     add_batch(parser)
 
 
-def add_fitting(parser: argparse.ArgumentParser) -> None:
+def add_fitting(parser: argparse.ArgumentParser, petab: bool = False) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="the model file")
-    add("data", metavar="DATA", help="the data file")
+    add("model", metavar="MODEL", help="the model file" + ", or a PEtab problem" * petab)
+    add("data", metavar="DATA", nargs="?" if petab else None, help="the data file")
     add("--out", metavar="DIR", help="write the result, tables and figures into this folder")
     add("--seed", metavar="N", type=int, default=0, help="seed of the search (default: 0)")
     add("--effort", metavar="X", type=float, default=1.0, help="search X times as long")

@@ -8,6 +8,8 @@ from typing import Any
 
 from aopinn.api.folder import write_new_file
 from aopinn.cli.common import DONE, Subparsers, add_command, emit, tell
+from aopinn.errors import InputError
+from aopinn.model.text import listing
 
 STARTERS = {
     "sir": "from the number who are ill",
@@ -35,12 +37,22 @@ def add_parser(subparsers: Subparsers) -> None:
         subparsers, "new", "write a commented starter model to edit", run
     ).add_argument
     kinds = "; ".join(f"{name}: {summary}" for name, summary in STARTERS.items())
-    add("kind", choices=STARTERS, type=str.lower, help=kinds)
+    add("kind", choices=STARTERS, type=str.lower, nargs="?", help=kinds)
+    add("--from", metavar="FILE", dest="from_", help="translate this SBML model instead")
     add("--out", metavar="FILE", help="a new model file (default: standard output)")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    content = (resources.files("aopinn.cli") / "starters" / f"{arguments.kind}.toml").read_bytes()
+    if (arguments.kind is None) == (arguments.from_ is None):
+        raise InputError(f"give one of {listing(STARTERS)}, or --from and an SBML file.")
+    if arguments.kind:
+        content = (
+            resources.files("aopinn.cli") / "starters" / f"{arguments.kind}.toml"
+        ).read_bytes()
+    else:
+        from aopinn.petab.starter import model_file
+
+        content = model_file(Path(arguments.from_)).encode()
     if arguments.out is not None:
         write_new_file(Path(arguments.out), content)
         tell("saved", [arguments.out])

@@ -8,8 +8,8 @@ from aopinn.cli.common import DONE, Subparsers, add_command, assignment, emit, t
 def add_parser(subparsers: Subparsers) -> None:
     summary = "write a data file from a fully known model"
     add = add_command(subparsers, "simulate", summary, run).add_argument
-    add("model", metavar="MODEL", help="the model file")
-    add("--until", metavar="TIME", type=float, required=True, help="the last time")
+    add("model", metavar="MODEL", help="the model file, or a PEtab problem")
+    add("--until", metavar="TIME", type=float, help="the last time")
     add("--step", metavar="TIME", type=float, default=1.0, help="time between rows (default: 1)")
     add(
         "--set",

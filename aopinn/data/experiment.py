@@ -54,6 +54,18 @@ class Experiment:
     # The times and amounts of each event that comes from a column, by its place in the model.
     amounts: Mapping[int, Series] = field(default_factory=dict)
     clock: Clock = Clock()
+    # The run at whose rest this one starts, except in the states that are `renewed`.
+    before: "Experiment | None" = None
+    renewed: tuple[str, ...] = ()
+    # Whether it is measured only once it has come to rest. Its rows then stand at the start.
+    at_rest: bool = False
+
+    @property
+    def settles(self) -> bool:
+        return self.at_rest or self.before is not None
+
+    def zeros(self, model: Model) -> frozenset[str]:
+        return frozenset(name for name, value in self.known(model).items() if not value)
 
     @property
     def times(self) -> Array:

@@ -51,6 +51,9 @@ def read_output(
     _refuse(rows, name, (sides != 0) & np.isnan(written), "is a limit with no number. Give one.")
     values, present = written, ~np.isnan(written)
     if sides.any():
+        if not output.noise_model.takes_limits:
+            fault = f"is a limit, which {output.noise} noise does not take. Use normal noise."
+            _refuse(rows, name, sides != 0, fault)
         if output.kind == "cumulative":
             _refuse(rows, name, sides != 0, "is a limit, and a total has no use for one. Empty it.")
         # Fewer than 5 are at most 4.

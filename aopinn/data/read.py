@@ -140,7 +140,7 @@ def _experiment(
         start = min([times[0], *begins, *(time for time, _ in events[:1])])
     require_events_after(model, events, start, clock)
     warnings += pooling_warnings(model, measured.table, rows.others, times[kept], columns)
-    return replace(experiment, start=float(start)), _merge(Listing(times[kept], columns, censoring))
+    return replace(experiment, start=float(start)), merged(Listing(times[kept], columns, censoring))
 
 
 def _timed(rows: Rows) -> Rows:
@@ -223,7 +223,7 @@ def _time_axis(model: Model, rows: Rows, notes: list[str]) -> _Axis:
     return _Axis(times, clock, 0.0 if isinstance(start, datetime) else start)
 
 
-def _merge(listing: Listing) -> Listing:
+def merged(listing: Listing) -> Listing:
     """Join the rows of each time, unless some output has two values at one time."""
     distinct, index = np.unique(listing.times, return_inverse=True)
     columns, censoring = {}, {}

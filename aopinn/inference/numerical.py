@@ -176,13 +176,17 @@ def without_start(model: Model) -> Model:
     return replace(model, initial={}, steady=(), derived={})
 
 
+def unprepared(experiment: Experiment) -> Experiment:
+    return replace(experiment, before=None, at_rest=False)
+
+
 def observable_states(model: Model, experiments: Sequence[Experiment], seed: int) -> Answers:
     """The paper's question: the parameters are given, and nothing of the start."""
     loose = without_start(model)
-    by_experiment = Sensitivities(loose, experiments[:1], seed).verdicts(given=list(model.unknown))[
-        0
-    ]
-    return {state: by_experiment[0].get(state) for state in model.states}
+    answers = Sensitivities(loose, [unprepared(experiments[0])], seed).verdicts(
+        (), list(model.unknown)
+    )
+    return {state: answers[0][0].get(state) for state in model.states}
 
 
 def generic_experiment(model: Model) -> Experiment:

@@ -199,6 +199,7 @@ class Side:
                 point.gradient + stretch * gradient,
                 point.information + gradient * gradient[:, None],
                 point,
+                corners=point.corners,
             )
 
         def cost(values: Array) -> _Sprung:

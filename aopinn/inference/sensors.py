@@ -9,7 +9,7 @@ import numpy as np
 from aopinn.analysis.local import check_size
 from aopinn.analysis.sensors import Sensors, smallest_sets
 from aopinn.data.experiment import Experiment
-from aopinn.inference.numerical import Sensitivities, generic_experiment, without_start
+from aopinn.inference.numerical import Sensitivities, generic_experiment, unprepared, without_start
 from aopinn.inference.verdicts import ASSUMED, needs_data
 from aopinn.model.definition import Model
 
@@ -31,7 +31,7 @@ def study_sensors(
     with np.errstate(all="ignore"):
         known, seen = (
             Sensitivities(model, design, seed),
-            Sensitivities(without_start(model), design[:1], seed),
+            Sensitivities(without_start(model), [unprepared(design[0])], seed),
         )
     if from_scratch:
         for part in (known, seen):

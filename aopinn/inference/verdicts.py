@@ -40,7 +40,8 @@ def opening_experiments(model: Model, experiments: Sequence[Experiment]) -> list
         inputs = (experiment.inputs[n].values for n, u in model.inputs.items() if u.column)
         varied = all(values.any() if len(values) == 1 else np.ptp(values) for values in inputs)
         return (
-            first == opening_events(model)
+            not experiment.settles
+            and first == opening_events(model)
             and len(experiment.series) == len(model.outputs)
             and varied
         )
@@ -56,7 +57,8 @@ def study_analysis(
     if is_plain(model) and all(map(np.ptp, inputs)):
         return view
     deadline, design = time.monotonic() + RANK_SECONDS, experiments or [generic_experiment(model)]
-    exact = exact_verdicts(model, experiments, seed, deadline) if is_smooth(model) else None
+    smooth = is_smooth(model) and not any(experiment.settles for experiment in design)
+    exact = exact_verdicts(model, experiments, seed, deadline) if smooth else None
     observable: Answers = {state: verdict.observable for state, verdict in view.states.items()}
     with np.errstate(all="ignore"):
         joint = exact or Sensitivities(model, design, seed).joint()

@@ -15,6 +15,7 @@ from aopinn.likelihood.space import ParameterSpace, Weekdays
 from aopinn.model.definition import Model
 from aopinn.model.noise import NoiseModel, Observed
 from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.rest import solver_for
 from aopinn.ode.solver import Accuracy, Solver
 from aopinn.ode.trajectory import Linearised
 
@@ -34,6 +35,8 @@ class Quadratic:
     cost: float
     gradient: Array
     information: Array
+    # What a step must allow for beside the information, where the cost has corners.
+    corners: Array | float = field(default=0.0, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,7 @@ class Objective:
 
     def solver(self, experiment: Experiment, times: Array, *, sensitivities: bool = True) -> Solver:
         spline = self.space.spline(experiment.name)
-        return Solver(
+        return solver_for(
             self.compiled,
             experiment,
             times,
@@ -186,7 +189,7 @@ class Objective:
             observed = replace(observed, sigmas=sigmas)
         misfit = self.noise[name].misfit(observed, means, self.least_noise)
         gradient, information = np.zeros(len(values)), np.zeros((len(values), len(values)))
-        end = 0
+        end, corners = 0, 0.0 if misfit.corners is None else np.zeros_like(information)
         for part in parts:
             rows = slice(end, end := end + len(part.means.values))
             pairs = (
@@ -198,11 +201,16 @@ class Objective:
                     gradient[part.places] += terms[0][rows] @ curve.jacobian
                     weighted = curve.jacobian.T * terms[1][rows]
                     information[part.places[:, None], part.places] += weighted @ curve.jacobian
+            if misfit.corners is not None and isinstance(corners, np.ndarray):
+                weighted = part.means.jacobian.T * misfit.corners[rows]
+                corners[part.places[:, None], part.places] += weighted @ part.means.jacobian
         named = {name: means}, {name: misfit.scale}, {name: observed}
         cost = misfit.cost
         if observed.weights is not None:
             misfit = self.noise[name].misfit(replace(observed, weights=None), means)
-        return Evaluation(values, cost, gradient, information, -misfit.cost, *named)
+        return Evaluation(
+            values, cost, gradient, information, -misfit.cost, *named, corners=corners
+        )
 
     def by_output(self, values: Array) -> dict[str, Evaluation]:
         """Each output's share of the likelihood. Its noise scale is shared by the experiments."""
@@ -215,7 +223,9 @@ class Objective:
         with np.errstate(all="ignore"):
             prior, gradient, information = self.prior(values)
             cost, likelihood, means, scales, observed = 0.0, 0.0, {}, {}, {}
+            corners = self.space.corners(values)
             for share in self.by_output(values).values():
+                corners = corners + share.corners
                 cost, likelihood = cost + share.cost, likelihood + share.log_likelihood
                 gradient, information = gradient + share.gradient, information + share.information
                 means.update(share.means)
@@ -224,5 +234,13 @@ class Objective:
             if not math.isfinite(cost + prior + information.sum() + gradient.sum()):
                 raise IntegrationError("the likelihood is not finite")
         return Evaluation(
-            values, cost + prior, gradient, information, likelihood, means, scales, observed
+            values,
+            cost + prior,
+            gradient,
+            information,
+            likelihood,
+            means,
+            scales,
+            observed,
+            corners=corners,
         )

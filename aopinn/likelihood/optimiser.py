@@ -43,6 +43,8 @@ class Termination(Enum):
 class Optimum(Generic[Q]):
     point: Q
     outcome: Termination
+    # Of the trust region, for a descent that is to go on.
+    radius: float = 1.0
 
     @property
     def converged(self) -> bool:
@@ -56,7 +58,7 @@ class _LocalModel:
         self.coordinates, self.position = coordinates, coordinates.of(point.values)
         self.derivatives = derivatives = coordinates.derivatives(self.position)
         self.gradient = point.gradient * derivatives
-        self.curvature = point.information * derivatives * derivatives[:, None]
+        self.curvature = (point.information + point.corners) * derivatives * derivatives[:, None]
 
     def step(self, radius: float) -> tuple[Array, float, float]:
         """The values that the best step leads to, its length, and the gain that it promises.
@@ -132,7 +134,7 @@ def minimise(
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
         point = tried if gain > 0 else point
         idle = idle + 1 if abs(gain) < tolerance and gain < _GOOD * expected else 0
-    return Optimum(point, Termination.EXHAUSTED)
+    return Optimum(point, Termination.EXHAUSTED, radius)
 
 
 def _corrected(

@@ -11,7 +11,8 @@ from aopinn.arrays import Array, Indices, Mask
 from aopinn.data.weekdays import WEEKDAYS
 from aopinn.likelihood.coordinates import Coordinates
 from aopinn.likelihood.process import Process
-from aopinn.model.definition import Bounds
+from aopinn.model.definition import Bounds, PriorShape
+from aopinn.model.noise import absolute
 from aopinn.ode.trajectory import Linearised
 from aopinn.ode.varying import Spline
 
@@ -19,8 +20,6 @@ from aopinn.ode.varying import Spline
 _LEAST_LINEAR_SHARE = 1e-3
 # A positive unknown stays this share of its linear range above zero, where it might divide.
 _NEARLY_ZERO = 1e-6
-# A 95% range spans this many standard deviations.
-PRIOR_WIDTH = 2 * 1.959964
 
 Role = Literal["parameter", "initial", "varying", "weekday"]
 
@@ -40,6 +39,7 @@ class Block:
     prior: Bounds | None = None
     # Whether the cost may have a corner or a jump in it, as in the time of a switch.
     rough: bool = False
+    shape: PriorShape = PriorShape()
 
     @property
     def label(self) -> str:
@@ -168,28 +168,54 @@ class ParameterSpace:
 
     @cached_property
     def _with_priors(self) -> tuple[Indices, Mask, Array, Array]:
-        """The scalars that have one, whether it is in the log, its mean, and its deviation."""
+        """The scalars that have one, whether it is in the log, its centre, and its scale."""
         places = np.array([k for k, block in enumerate(self.scalars) if block.prior], np.intp)
-        logs = self.low[places] >= 0
-        ends = np.array([self.blocks[k].prior for k in places]).reshape(-1, 2)
+        blocks = [self.blocks[k] for k in places]
+        logs = np.array([b.bounds[0] >= 0 and b.shape.logs is not False for b in blocks], bool)
+        ends = np.array([block.prior for block in blocks]).reshape(-1, 2)
         ends[logs] = np.log(ends[logs])
-        return places, logs, ends.mean(axis=1), np.diff(ends)[:, 0] / PRIOR_WIDTH
+        return (
+            places,
+            logs,
+            ends.mean(axis=1),
+            np.diff(ends)[:, 0] / [b.shape.width for b in blocks],
+        )
+
+    @cached_property
+    def _shapes(self) -> tuple[Mask, Mask]:
+        shapes = [self.blocks[k].shape for k in self._with_priors[0]]
+        return np.array([s.laplace for s in shapes], bool), np.array([s.of_value for s in shapes])
+
+    def _standardised(self, values: Array) -> tuple[Array, Array, Array]:
+        """The departures from the priors, their derivatives, and the values that are in logs."""
+        places, logs, centres, scales = self._with_priors
+        positive = np.where(logs, np.maximum(values[places], 1e-100), 1.0)
+        z = (np.where(logs, np.log(positive), values[places]) - centres) / scales
+        return z, 1 / (scales * positive), positive
+
+    def corners(self, values: Array) -> Array | float:
+        """As in `Quadratic`, of the priors."""
+        if not self._shapes[0].any():
+            return 0.0
+        (z, derivatives, _), extra = self._standardised(values), np.zeros(len(values))
+        extra[self._with_priors[0]] = self._shapes[0] * (absolute(z)[2] - 1) * derivatives**2
+        return np.diag(extra)
 
     def prior(self, values: Array) -> tuple[float, Array, Array]:
         """The cost of the priors, its gradient and its information. The mode is on their scale."""
         information = self.precision.copy()
         departures = values - self._centres
         gradient = information @ departures
-        cost, (places, logs, means, deviations) = (
-            float(departures @ gradient) / 2,
-            self._with_priors,
-        )
+        cost, places = float(departures @ gradient) / 2, self._with_priors[0]
         if len(places):
-            positive = np.where(logs, np.maximum(values[places], 1e-100), 1.0)
-            z = (np.where(logs, np.log(positive), values[places]) - means) / deviations
-            cost += float(z @ z) / 2
-            gradient[places] += z / deviations / positive
-            information[places, places] += (deviations * positive) ** -2
+            (z, derivatives, positive), (laplace, of_value) = (
+                self._standardised(values),
+                self._shapes,
+            )
+            costs, pulls, _ = absolute(z)
+            cost += float(np.sum(np.where(laplace, costs, z * z / 2) + of_value * np.log(positive)))
+            gradient[places] += np.where(laplace, pulls, z) * derivatives + of_value / positive
+            information[places, places] += derivatives**2
         return cost, gradient, information
 
     @cached_property

@@ -4,6 +4,7 @@ Every name is the plain `sympy.Symbol(name)`. Definitions are already substitute
 parameters and inputs stay symbols, so that formulas come out in the user's own names.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -74,6 +75,22 @@ class Input:
 
 
 @dataclass(frozen=True)
+class PriorShape:
+    """Of a prior that is not the usual one. Only PEtab gives such."""
+
+    laplace: bool = False
+    # Whether it is so in the log. By default it is, for what is positive.
+    logs: bool | None = None
+    # Whether its mode is that of the density of the value itself, not of its log.
+    of_value: bool = False
+
+    @property
+    def width(self) -> float:
+        """Of its 95% range, in units of its scale."""
+        return 2 * (math.log(20) if self.laplace else 1.959964)
+
+
+@dataclass(frozen=True)
 class Unknown:
     """A parameter to estimate. Without bounds it is positive."""
 
@@ -83,6 +100,7 @@ class Unknown:
     each: bool = False
     # A 95% range from the literature. Of a varying parameter, that of its values in the long run.
     prior: Bounds | None = None
+    shape: PriorShape = PriorShape()
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,9 @@ _LEAST_MEAN = 1e-9
 # NumPy draws no larger count.
 LARGEST_COUNT = 1e15
 
+# The corner of an absolute value is rounded within this distance of zero.
+_CORNER = 1e-4
+
 Support = Literal["real", "positive", "counts"]
 
 
@@ -75,6 +78,8 @@ class Misfit:
     information: Array
     scale: float | None
     in_sigmas: tuple[Array, Array] | None = None
+    # What a step in each mean must allow for beside the information, if the cost has corners.
+    corners: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,7 @@ class NoiseModel(ABC):
     # The values that it accepts.
     support: ClassVar[Support]
     takes_trials: ClassVar[bool] = False
+    takes_limits: ClassVar[bool] = True
     # Whether the mean is positive, so that it is smoothed and drawn in logs.
     logarithmic: ClassVar[bool] = True
     # What its scale is called, and the option of `simulate` that gives it.
@@ -114,6 +120,10 @@ class NoiseModel(ABC):
     def draw(self, means: Array, scale: Array | float | None, random: np.random.Generator) -> Array:
         """Measurements around `means`. For a share, `scale` is the number of trials."""
 
+    def errors(self, values: Array, means: Array) -> tuple[Array, Array | float]:
+        """On the scale where they are even, with their derivatives in the means."""
+        return means - values, 1.0
+
     def linear_range(self, values: Array, one_count: float) -> float:
         """Errors are about even below this value, and about proportional above it."""
         return 100 * (float(np.abs(values).max()) or 1.0)
@@ -135,10 +145,6 @@ class Normal(NoiseModel):
     support: ClassVar[Support] = "real"
     scale_name, scale_option, logarithmic = "sigma", "sigma", False
 
-    def _errors(self, values: Array, means: Array) -> tuple[Array, Array | float]:
-        """On the scale where they are normal, with their derivatives in the means."""
-        return means - values, 1.0
-
     def _unit(self, values: Array) -> float:
         return float(np.abs(values).max()) or 1.0
 
@@ -146,7 +152,7 @@ class Normal(NoiseModel):
         return 0.0
 
     def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
-        errors, derivatives = self._errors(observed.values, means)
+        errors, derivatives = self.errors(observed.values, means)
         scale = self.sigma or self.held
         if self.estimates_scale and not scale:
             scale = self._best_sigma(observed, errors, least * self._unit(observed.values))
@@ -196,7 +202,7 @@ class Normal(NoiseModel):
 
     def residuals(self, observed: Observed, means: Array, scale: float | None) -> Array:
         sigmas = (scale or 1.0) if observed.sigmas is None else observed.sigmas
-        z = -self._errors(observed.values, means)[0] / sigmas
+        z = -self.errors(observed.values, means)[0] / sigmas
         if observed.censoring is None:
             return z
         # The mean of a normal error, given that it lies beyond the limit.
@@ -205,7 +211,10 @@ class Normal(NoiseModel):
         )
 
     def draw(self, means: Array, scale: Array | float | None, random: np.random.Generator) -> Array:
-        return means + random.normal(0.0, 0.0 if scale is None else scale, means.shape)
+        return means + (0.0 if scale is None else scale) * self._standard(means.shape, random)
+
+    def _standard(self, shape: tuple[int, ...], random: np.random.Generator) -> Array:
+        return random.standard_normal(shape)
 
 
 def _tail(z: Array) -> tuple[Array, Array]:
@@ -217,7 +226,7 @@ def _tail(z: Array) -> tuple[Array, Array]:
 class LogNormal(Normal):
     support, scale_name, logarithmic = "positive", "sigma of the log", True
 
-    def _errors(self, values: Array, means: Array) -> tuple[Array, Array | float]:
+    def errors(self, values: Array, means: Array) -> tuple[Array, Array | float]:
         means = np.maximum(means, 0.0) + _LEAST_MEAN * values.min()
         return np.log(means / values), 1 / means
 
@@ -233,6 +242,43 @@ class LogNormal(Normal):
     def linear_range(self, values: Array, one_count: float) -> float:
         # Below every value.
         return float(values.min()) / 3
+
+
+def absolute(z: Array) -> tuple[Array, Array, Array]:
+    """|z|, its derivative, and the curvature of the parabola that touches it from above."""
+    reach = np.maximum(np.abs(z), _CORNER)
+    return (z * z / reach + reach) / 2, z / reach, 1 / reach
+
+
+class Laplace(Normal):
+    """Double exponential errors, whose mean size is sigma. One outlier moves a fit less."""
+
+    takes_limits = False
+
+    def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
+        errors, derivatives = self.errors(observed.values, means)
+        scale = self.sigma or self.held
+        if self.estimates_scale and not scale:
+            scale = max(float(np.abs(errors).mean()), least * self._unit(observed.values))
+        sigmas = np.full(len(errors), scale) if observed.sigmas is None else observed.sigmas
+        counted = 1.0 if observed.weights is None else observed.weights
+        (sizes, pulls, curvatures), weights = absolute(errors / sigmas), derivatives / sigmas
+        cost = float(np.sum(counted * (sizes + np.log(2 * sigmas)))) + self._log_jacobian(observed)
+        in_sigmas = ((1 - pulls * errors / sigmas) / sigmas, sigmas**-2) if self.by_row else None
+        information = counted * weights**2
+        corners = information * (curvatures - 1)
+        return Misfit(cost, counted * pulls * weights, information, scale, in_sigmas, corners)
+
+    def residuals(self, observed: Observed, means: Array, scale: float | None) -> Array:
+        z = super().residuals(observed, means, scale)
+        return -np.sign(z) * scipy.special.ndtri_exp(-np.abs(z) - math.log(2))
+
+    def _standard(self, shape: tuple[int, ...], random: np.random.Generator) -> Array:
+        return random.laplace(size=shape)
+
+
+class LogLaplace(Laplace, LogNormal):
+    pass
 
 
 class Counts(NoiseModel):
@@ -428,4 +474,6 @@ NOISE_MODELS: dict[str, type[NoiseModel]] = {
     "poisson": Poisson,
     "negbin": NegativeBinomial,
     "binomial": Binomial,
+    "laplace": Laplace,
+    "loglaplace": LogLaplace,
 }

@@ -9,6 +9,7 @@ from aopinn.model.definition import AMOUNT, Model
 from aopinn.ode.forms import Positive, arguments, numeric_form
 from aopinn.ode.pointwise import Function, Pointwise
 from aopinn.ode.pulses import PulseFinder
+from aopinn.ode.reach import live_names
 
 
 class CompiledModel:
@@ -44,8 +45,17 @@ class CompiledModel:
         times = [numeric_form(model, time) for event in model.events for time in event.times]
         self.event_times = Function(fixed, times, range(len(constants)))
         self.pulses = PulseFinder(self.rates.forms, guards, fixed, constants)
+        changes = [numeric_form(model, e) for event in model.events for e in event.sets.values()]
+        self._dynamics = [*self.rates.forms, *self.initial.forms, *changes, *times]
+        self._driving: dict[frozenset[str], set[str]] = {}
         # Of all solutions so far, in about nanoseconds: a measure that is the same on every run.
         self.work = 0
+
+    def driving(self, zeros: frozenset[str]) -> set[str]:
+        """The names that the states depend on, in an experiment where some values are zero."""
+        if zeros not in self._driving:
+            self._driving[zeros] = live_names(self._dynamics, zeros)
+        return self._driving[zeros]
 
     def _held(self, guards: list[sympy.Expr]) -> Function:
         """The rates and then the guards, with the sign of each guard as one more argument.

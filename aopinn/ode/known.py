@@ -10,7 +10,8 @@ from aopinn.arrays import Array
 from aopinn.data.experiment import Experiment
 from aopinn.model.definition import Model
 from aopinn.ode.compiled import CompiledModel
-from aopinn.ode.solver import Accuracy, Solver
+from aopinn.ode.rest import solver_for
+from aopinn.ode.solver import Accuracy
 
 # With no data to give the states their sizes, they are followed down to very small ones.
 _SIZE, _TOLERANCE, _MOST_EVALUATIONS = 1e-3, 1e-12, 30_000_000
@@ -46,7 +47,9 @@ def solve(
     values += [(initial or {})[name] for name in model.free_initial]
     experiment = replace(design or Experiment(start), start=start)
     accuracy = Accuracy(np.full(len(model.states), _SIZE), _TOLERANCE, _MOST_EVALUATIONS)
-    solver = Solver(compiled, experiment, np.asarray(times, float), accuracy, sensitivities=False)
+    solver = solver_for(
+        compiled, experiment, np.asarray(times, float), accuracy, sensitivities=False
+    )
     path = solver.solve(np.array(values, float))
     return Course(
         dict(zip(model.states, path.states.values.T, strict=True)),

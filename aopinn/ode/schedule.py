@@ -26,10 +26,17 @@ class Occurrence:
 
 class Schedule:
     def __init__(
-        self, compiled: CompiledModel, experiment: Experiment, times: Array, spline: Spline | None
+        self,
+        compiled: CompiledModel,
+        experiment: Experiment,
+        times: Array,
+        spline: Spline | None,
+        span: float | None = None,
     ) -> None:
         self._compiled, self._experiment, self._times = compiled, experiment, times
         self.start, self.end = experiment.start, max(float(times[-1]), experiment.start)
+        # Pulses are sought only so far, in an experiment that goes on until it rests.
+        self.span = span or self.end - self.start
         self._known = np.array(list(experiment.known(compiled.model).values()))
         corners = [_corners(experiment.inputs[name]) for name in column_inputs(compiled.model)]
         self._fixed = np.concatenate(
@@ -54,14 +61,14 @@ class Schedule:
             for t, k, x, delay in found
         ]
         found = sorted((one for one in found if one[0] <= self.end), key=lambda one: one[:2])
-        pulses = compiled.pulses(arguments, self.start, self.end)
+        pulses = compiled.pulses(arguments, self.start, self.start + self.span)
         every = np.unique(np.concatenate([self._fixed, pulses, [one[0] for one in found]]))
         breaks = every[(self.start <= every) & (every <= self.end)]
         return breaks, [Occurrence(int(np.searchsorted(breaks, t)), *rest) for t, *rest in found]  # type: ignore[arg-type]
 
     def _snapped(self, time: float) -> float:
         nearest = float(self._times[np.argmin(np.abs(self._times - time))])
-        return nearest if abs(nearest - time) <= _ROUNDING * (self.end - self.start) else time
+        return nearest if abs(nearest - time) <= _ROUNDING * self.span else time
 
 
 def _corners(series: Series) -> Array:

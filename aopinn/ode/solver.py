@@ -52,6 +52,8 @@ class Solver:
 
     The unknowns are the constant parameters, the free initial values, and then the coefficients of
     `spline` for each varying parameter. After them come `idle` more, which the equations lack.
+    It starts from the last state of `origin`, if that is given. `span` is the time in which things
+    happen, if that is far less than the times cover.
     """
 
     def __init__(
@@ -64,10 +66,12 @@ class Solver:
         *,
         sensitivities: bool = True,
         idle: int = 0,
+        origin: "Solver | None" = None,
+        span: float | None = None,
     ) -> None:
         model = compiled.model
         self._compiled, self._accuracy, self._spline = compiled, accuracy, spline
-        self._schedule = Schedule(compiled, experiment, times, spline)
+        self._schedule = Schedule(compiled, experiment, times, spline, span)
         self._start, self._end = self._schedule.start, self._schedule.end
         self._states, self._constants = len(model.states), len(model.constants)
         self._varying = len(model.varying)
@@ -76,12 +80,20 @@ class Solver:
         free = [model.states.index(state) for state in model.free_initial]
         self._places = np.array([*range(self._states, self._states + self._constants), *free], int)
         self._unknowns = len(self._places) + self._varying * (spline.size if spline else 0)
-        self._derivatives = self._unknowns if sensitivities else 0
+        self._origin = origin
+        self._kept = [k for k, x in enumerate(model.states) if x not in experiment.renewed]
+        # Only the unknowns that move the states get a column of sensitivities.
+        names = compiled.driving(experiment.zeros(model))
+        self._driving = np.ones(self._unknowns, bool)
+        self._driving[: self._constants] = [name in names for name in model.constants]
+        self._driving |= origin._driving if origin else False
+        self._columns = np.flatnonzero(self._driving & sensitivities)
+        self._derivatives, self._width = len(self._columns), (self._unknowns + idle) * sensitivities
+        self._scalars = self._columns[self._columns < len(self._places)]
         self._design = spline.design(times) if spline else np.zeros((len(times), 0))
         levels = np.kron(np.eye(self._varying), self._design[:, None, :])
         padded: Array = np.pad(levels, ((0, 0), (0, 0), (len(self._places), idle)))
-        self._idle = idle * sensitivities
-        self._level_jacobian = padded[:, :, : self._derivatives + self._idle]
+        self._level_jacobian = padded[:, :, : self._width]
         inputs = [np.interp(times, u.times, u.values) for u in self._inputs]
         unset = np.zeros((len(times), self._states + self._constants + self._varying))
         self._points = np.column_stack([unset, *inputs, times])
@@ -93,6 +105,9 @@ class Solver:
             self._lay_breaks(np.zeros(self._constants))
         # Of the right-hand side, in the last solution.
         self.evaluations = 0
+        self._stride = 1 + _WORK_BETWEEN_PAUSES // self._work_of_an_evaluation
+        # The driving unknowns of the last solution, and that solution.
+        self._last: tuple[bytes, Linearised] | None = None
 
     def _attach(self, **arrays: np.ndarray) -> None:
         for name, array in arrays.items():
@@ -106,16 +121,19 @@ class Solver:
         work.vectors = work.rows * work.columns // LANES
         work.model, work.outputs = rates.machine_code.address, len(times)
         work.first_signal = states + self._constants
+        span = self._schedule.span
         work.guards = len(self._compiled.guards)
-        work.precision = max(_SWITCH_PRECISION * (self._end - self._start), 8 * math.ulp(self._end))
+        work.precision = max(_SWITCH_PRECISION * span, 8 * math.ulp(self._start + span))
         work.signals = self._varying + len(self._inputs)
         rows, symbols = rates.entries.T
         ends = np.searchsorted(symbols, [states, work.first_signal, self._points.shape[1]])
         work.state_entries, work.constant_entries, work.level_entries = (
             ends if self._derivatives else ends[[0, 0, 0]]
         )
-        splines = 1 + len(self._places) + self._design.shape[1] * np.arange(self._varying)
-        columns = np.concatenate([np.arange(states), 1 + np.arange(self._constants), splines])
+        splines = 1 + len(self._scalars) + self._design.shape[1] * np.arange(self._varying)
+        # The other constants have partial derivatives of zero, which may be added anywhere.
+        constants = np.maximum(np.cumsum(self._driving[: self._constants]), 1)
+        columns = np.concatenate([np.arange(states), constants, splines])
         shape = (work.rows, work.columns)
         sizes = self._accuracy.sizes
         self._sizes = np.append(sizes, np.full(work.rows - states, sizes.min()))[:, None]
@@ -134,6 +152,7 @@ class Solver:
             absolute=absolute,
             weights=np.zeros(shape),
             solution=np.zeros(shape),
+            results=np.zeros((len(times), *shape)),
             scratch=np.zeros((SCRATCH, *shape)),
             matrix=np.zeros((work.rows, work.rows)),
         )
@@ -154,28 +173,20 @@ class Solver:
 
     def solve(self, unknowns: Array) -> Trajectory:
         """Raises IntegrationError, which names the cause."""
-        work, arrays, states = self._work, self._arrays, self._states
+        work, states = self._work, self._states
         constants, unknowns = unknowns[: self._constants], unknowns[: self._unknowns]
-        if self._schedule.moving:
-            self._lay_breaks(constants)
         points = self._points.copy()
         points[:, states : work.first_signal] = constants
         levels = points[:, work.first_signal : work.first_signal + self._varying]
         if self._spline:
             coefficients = unknowns[len(self._places) :].reshape(self._varying, -1)
-            active = coefficients[:, arrays["first_spline"][:, None] + np.arange(CUBIC)]
-            arrays["cubics"][:, : self._varying] = active.transpose(1, 0, 2) @ arrays["splines"]
             levels[:] = self._design @ coefficients.T
-        self._begin(unknowns)
-        results = np.empty((len(points), work.rows, work.columns))
-        work.results = results.ctypes.data
-        self._integrate()
-        if not np.abs(results[:, :, 0]).max() < _LARGEST_STATE:
-            raise IntegrationError("the solution grows without bound")
-        points[:, :states] = results[:, :states, 0]
-        jacobian = results[:, :, 1 : 1 + self._derivatives]
-        jacobian = np.pad(jacobian, ((0, 0), (0, 0), (0, self._idle))) if self._idle else jacobian
-        whole = Linearised(results[:, :, 0], jacobian)
+        key = unknowns[self._driving].tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = None
+            self._last = key, self._solution(unknowns)
+        whole = self._last[1]
+        points[:, :states] = whole.values[:, :states]
         return Trajectory(
             self._compiled,
             points,
@@ -183,6 +194,26 @@ class Solver:
             whole[:, states:],
             Linearised(levels, self._level_jacobian),
         )
+
+    def _solution(self, unknowns: Array) -> Linearised:
+        arrays, results = self._arrays, self._arrays["results"]
+        if self._schedule.moving:
+            self._lay_breaks(unknowns[: self._constants])
+        if self._spline:
+            coefficients = unknowns[len(self._places) :].reshape(self._varying, -1)
+            active = coefficients[:, arrays["first_spline"][:, None] + np.arange(CUBIC)]
+            arrays["cubics"][:, : self._varying] = active.transpose(1, 0, 2) @ arrays["splines"]
+        self._begin(unknowns)
+        self._integrate()
+        results[self._work.output :] = 0.0
+        if not np.abs(results[:, :, 0]).max() < _LARGEST_STATE:
+            raise IntegrationError("the solution grows without bound")
+        jacobian = results[:, :, 1 : 1 + self._derivatives]
+        if self._derivatives == self._width:
+            return Linearised(results[:, :, 0].copy(), jacobian.copy())
+        whole = np.zeros((*results.shape[:2], self._width))
+        whole[:, :, self._columns] = jacobian
+        return Linearised(results[:, :, 0].copy(), whole)
 
     def _instant(self) -> Instant:
         work, arrays, states = self._work, self._arrays, self._states
@@ -197,11 +228,11 @@ class Solver:
         velocity, jacobian = np.zeros(count), np.zeros((count, self._derivatives))
         velocity[first:-1], velocity[-1] = cubics[:, 1:] @ (powers[:-1] * [1, 2, 3]), 1.0
         jacobian[:states] = solution[:states, 1:]
-        if self._derivatives:
-            jacobian[states:first, : self._constants] = np.eye(self._constants)
+        constants = self._scalars[self._scalars < self._constants]
+        jacobian[states + constants, np.arange(len(constants))] = 1.0
         if self._derivatives and self._spline:
             levels = np.kron(np.eye(self._varying), self._spline.design(point[-1:]))
-            jacobian[first : first + self._varying, len(self._places) :] = levels
+            jacobian[first : first + self._varying, len(self._scalars) :] = levels
         return Instant(self._compiled, point, jacobian, velocity, solution, arrays["point"][count:])
 
     def _begin(self, unknowns: Array) -> None:
@@ -217,7 +248,7 @@ class Solver:
         # A delay may start from a varying parameter.
         if indirect := bool(model.steady or (model.stages and self._derivatives)):
             jacobian = self._instant().jacobian
-            jacobian[places[: self._derivatives], np.arange(len(places))[: self._derivatives]] = 1.0
+            jacobian[places[self._scalars], np.arange(len(self._scalars))] = 1.0
         if model.steady:
             settle(self._compiled, point, jacobian)
         (values,), (gradients,) = self._compiled.initial(point[None])
@@ -228,11 +259,15 @@ class Solver:
                     gradients @ jacobian[: gradients.shape[1]]
                 )
             else:
-                solution[:states, 1 : 1 + len(places)] = gradients[:, places]
+                solution[:states, 1 : 1 + len(self._scalars)] = gradients[:, places[self._scalars]]
             changes = np.abs(unknowns) + 1e-30
             changes[len(places) :] = 1.0
-            allowed = _SENSITIVITY_TOLERANCE * self._sizes / changes
+            allowed = _SENSITIVITY_TOLERANCE * self._sizes / changes[self._columns]
             arrays["absolute"][:, 1 : 1 + self._derivatives] = allowed
+        if self._origin:
+            rest = self._origin.solve(unknowns).states[-1, self._kept]
+            solution[self._kept, 0] = rest.values
+            solution[self._kept, 1 : 1 + self._derivatives] = rest.jacobian[:, self._columns]
         if not math.isfinite(solution.sum()):
             raise IntegrationError("an initial value is not finite")
         if work.guards:
@@ -240,14 +275,13 @@ class Solver:
 
     def _restart(self) -> None:
         work = self._work
-        work.step, work.fresh, work.closing = _FIRST_STEP * (self._end - self._start), 1, 0
+        work.step, work.fresh, work.closing = _FIRST_STEP * self._schedule.span, 1, 0
 
     def _integrate(self) -> None:
         work, method, status = self._work, explicit_method(), int(Status.AT_EVENT)
         limit = self._accuracy.most_evaluations + _EVALUATIONS_PER_BREAK * len(
             self._arrays["breaks"]
         )
-        stride = 1 + _WORK_BETWEEN_PAUSES // self._work_of_an_evaluation
         events, jumps, switches = self._events[::-1], len(self._events), 0
         while status not in (Status.FINISHED, Status.STEP_TOO_SMALL) and work.evaluations < limit:
             if status == Status.AT_SWITCH:
@@ -258,14 +292,16 @@ class Solver:
                     switches + 1,
                 )
             while status == Status.AT_EVENT and events and events[-1].segment == work.segment:
-                event, delay = events.pop(), np.zeros(self._derivatives)
-                delay[: self._constants] = event.delay[: self._derivatives]
-                self._instant().event(event.event, event.amount, delay)
+                event, delay = events.pop(), np.zeros(self._unknowns)
+                delay[: self._constants] = event.delay
+                self._instant().event(event.event, event.amount, delay[self._columns])
                 self._restart()
             work.event_segment = events[-1].segment if events else -1
-            work.pause_at = min(work.evaluations + stride, limit)
+            work.pause_at = min(work.evaluations + self._stride, limit)
             status = method.call(ctypes.addressof(work))
-            if status != Status.PAUSED:
+            if status == Status.PAUSED and self._is_done():
+                status = Status.FINISHED
+            elif status != Status.PAUSED:
                 method = implicit_method() if status == Status.STIFF else explicit_method()
         self.evaluations = work.evaluations
         calls = 1 + (jumps + switches) / 3
@@ -278,6 +314,10 @@ class Solver:
             raise IntegrationError("a condition switches back and forth without end")
         if status != Status.FINISHED:
             raise IntegrationError("the solution changes too fast to follow")
+
+    def _is_done(self) -> bool:
+        """Whether the remaining times are not needed."""
+        return False
 
     def _obstacle(self) -> str:
         """Why no step can be taken from where the solution stands."""

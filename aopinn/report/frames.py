@@ -1,5 +1,6 @@
 """A fit as DataFrames, and DataFrames as CSV."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -134,6 +135,9 @@ TABLES = {
 }
 
 
+_NUMBERS = re.compile(r"[-+]?(?:[0-9.]+(?:[eE][-+]?[0-9]+)?|inf)(?:;[-+\w.; ]*)?")
+
+
 def csv_text(frame: pd.DataFrame) -> str:
     """CSV in which no text cell can be taken for a formula by a spreadsheet."""
     safe = frame.rename(columns=_inert).map(_inert).astype(object)
@@ -141,6 +145,16 @@ def csv_text(frame: pd.DataFrame) -> str:
         if kind.kind == "M":
             safe.isetitem(position, frame.iloc[:, position].astype(str).to_numpy())
     return safe.to_csv(index=False, lineterminator="\n")
+
+
+def tsv_text(frame: pd.DataFrame) -> str:
+    """A PEtab table, whose cells are all text. Numbers and lists of them stay as they are."""
+
+    def inert(cell: str) -> str:
+        return cell if _NUMBERS.fullmatch(cell) else _inert(cell)
+
+    safe = frame.fillna("").rename(columns=_inert).map(inert)
+    return safe.to_csv(index=False, sep="\t", lineterminator="\n")
 
 
 def _inert(cell: Any) -> Any:

@@ -56,6 +56,8 @@ class Record(Fit):
     start: float = field(default=0.0, repr=False)
     reconstruction: dict[str, Reconstruction] = field(default_factory=dict, repr=False)
     provenance: Provenance = field(repr=False)
+    # For a PEtab problem, the rows of its "parameters" and "simulations" tables at the estimate.
+    petab: dict[str, list[dict[str, str]]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def model(self) -> Model:

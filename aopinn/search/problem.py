@@ -18,6 +18,7 @@ from aopinn.model.definition import TIME, Bounds, split_derivative
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.forms import column_inputs, numeric_form
 from aopinn.ode.pointwise import Function
+from aopinn.ode.reach import live_names
 from aopinn.ode.signs import Signs
 from aopinn.ode.solver import Accuracy, Solver
 from aopinn.ode.varying import Link
@@ -83,6 +84,14 @@ class Problem:
         valued = replace(model, known={**model.known, **known})
         self.scales = balance(valued, sizes, noise, given | {TIME.name: width}, self.tau)
 
+    @cached_property
+    def names(self) -> set[str]:
+        """Those that this experiment's states and measurements depend on."""
+        model, zeros = self.model, self.experiment.zeros(self.model)
+        measured = [model.outputs[name].expr for name in self.series]
+        measured += [formula for y, formula in model.sigma_formulas.items() if y in self.series]
+        return self.compiled.driving(zeros) | live_names(measured, zeros)
+
     def sampled(self, name: str, series: Series) -> Samples:
         """Of an output, as if every weekday were reported alike."""
         if name not in self.weekdays:
@@ -99,13 +108,19 @@ class Problem:
         unknown = list(map(sympy.Symbol, model.constants))
         events |= {k for k, e in enumerate(model.events) if any(t.has(*unknown) for t in e.times)}
         moved = {state for k in events for state in model.events[k].sets}
+        moved |= set(model.states) if self.experiment.settles else set()
         return np.array([start == self.whole.span[0] and x not in moved for x in model.states])
 
     @cached_property
     def dosed(self) -> Array:
         """The values that events at the start give to states, NaN where they depend on unknowns."""
         model, start = self.model, self.span[0]
-        if self.anchored.all() or start > self.whole.span[0] or model.varying:
+        if (
+            self.anchored.all()
+            or start > self.whole.span[0]
+            or model.varying
+            or self.experiment.settles
+        ):
             return np.full(len(model.states), np.nan)
         accuracy, sizes = (
             Accuracy(self.state_scales),

@@ -50,7 +50,7 @@ class _Balance:
     def terms(self, expr: sympy.Expr) -> list[Array]:
         """The log of the size of each term that `expr` would have when multiplied out."""
         if expr.is_number:
-            return [self.constant(abs(float(expr)))] if expr != 0 else []
+            return [self.constant(abs(float(expr)))] if expr.is_real and not expr.is_zero else []
         if expr.is_Symbol:
             return [self.size_of(expr.name)]
         if expr.is_Add:

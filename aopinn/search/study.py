@@ -14,9 +14,9 @@ from aopinn.data.experiment import Experiment
 from aopinn.likelihood.objective import FINEST_TOLERANCE, LEAST_NOISE, Evaluation, Objective
 from aopinn.likelihood.process import Process
 from aopinn.likelihood.residuals import neighbour_correlation, passes_through, residuals, whiteness
-from aopinn.likelihood.space import PRIOR_WIDTH, Block, Curve, ParameterSpace, Weekdays
+from aopinn.likelihood.space import Block, Curve, ParameterSpace, Weekdays
 from aopinn.model.conditions import guards_of
-from aopinn.model.definition import TIME
+from aopinn.model.definition import TIME, PriorShape
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.signs import Signs
 from aopinn.ode.solver import Accuracy
@@ -57,11 +57,17 @@ class Study:
         self.problems = [Problem(compiled, e, self.signs, random) for e in experiments]
         # What every experiment suggests together is steadier than what one does.
         names = self.problems[0].scales
-        logs = {name: np.log([p.scales[name] for p in self.problems]) for name in names}
+        logs = {
+            name: np.log([p.scales[name] for p in self._showing(name) or self.problems])
+            for name in names
+        }
         self.scales = {name: math.exp(np.median(values)) for name, values in logs.items()}
         for problem in self.problems:
             self._pool(problem)
         self.size = max(len(experiments) / _EXPERIMENTS_PER_BUDGET, 1.0)
+
+    def _showing(self, name: str) -> list[Problem]:
+        return [problem for problem in self.problems if name in problem.names]
 
     def _pool(self, problem: Problem) -> Problem:
         problem.scales |= {n: self.scales[n] for n in self.model.unknown if n not in problem.ranges}
@@ -90,6 +96,7 @@ class Study:
                     owner,
                     model.priors.get(name),
                     name in rough,
+                    model.unknown[name].shape if name in model.unknown else PriorShape(),
                 )
                 blocks.append(self._curve(block, spline, rows) if name in model.varying else block)
         daily = (y for y in model.outputs if any(y in p.weekdays for p in self.problems))
@@ -103,7 +110,7 @@ class Study:
         usual = Process(_SPREAD * unit, _MEMORY * span, _INERTIA * span / rows)
         if block.prior:
             low, high = map(link.level, block.prior)
-            usual = replace(usual, spread=(high - low) / PRIOR_WIDTH, centre=(low + high) / 2)
+            usual = replace(usual, spread=(high - low) / block.shape.width, centre=(low + high) / 2)
         bounds = Curve.BOUNDS if unit == 1 else block.bounds
         return Curve(
             "varying",

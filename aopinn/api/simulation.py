@@ -1,0 +1,35 @@
+"""The result of `simulate`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from aopinn.report.frames import csv_text, tsv_text
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated measurements, None where there is none, and the true states."""
+
+    times: list[float]
+    outputs: dict[str, list[float | None]]
+    states: dict[str, list[float]]
+    _frame: pd.DataFrame = field(repr=False, compare=False)
+    # The experiment of each row, if there are several.
+    experiments: list[str] = field(default_factory=list, repr=False)
+    warnings: list[str] = field(default_factory=list)
+    # Of the measurements of a PEtab problem.
+    log_likelihood: float | None = None
+    _tabs: bool = field(default=False, repr=False)
+
+    def __str__(self) -> str:
+        return (tsv_text if self._tabs else csv_text)(self._frame).removesuffix("\n")
+
+    def to_frame(self) -> pd.DataFrame:
+        """The data file, with the headings that the model reads."""
+        return self._frame.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("times", "outputs", "states", "experiments", "warnings", "log_likelihood")
+        return {name: getattr(self, name) for name in names}

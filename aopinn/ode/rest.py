@@ -1,0 +1,115 @@
+"""Experiments that are followed until nothing changes, and those that start from there.
+
+Unlike `steady.py`, this follows the solution itself, so it keeps every total that the equations do.
+"""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from aopinn.arrays import Array
+from aopinn.data.experiment import Experiment
+from aopinn.errors import IntegrationError
+from aopinn.ode.compiled import CompiledModel
+from aopinn.ode.solver import Accuracy, Solver
+from aopinn.ode.trajectory import Trajectory
+from aopinn.ode.varying import Spline
+
+# It is at rest once it is the same at two of these times in a row, within so many tolerances.
+_LOOKS, _SLACK = 10.0 ** np.arange(2.5, 11, 0.5), 10.0
+_EVALUATIONS_BETWEEN_LOOKS = 40
+# Many experiments start from one rest, which is then solved once.
+_SHARED: WeakKeyDictionary[Experiment, dict[object, "Resting"]] = WeakKeyDictionary()
+
+
+def solver_for(
+    compiled: CompiledModel,
+    experiment: Experiment,
+    times: Array,
+    accuracy: Accuracy,
+    spline: Spline | None = None,
+    *,
+    sensitivities: bool = True,
+    idle: int = 0,
+) -> Solver:
+    origin = None
+    if (before := experiment.before) is not None:
+        key = (compiled, accuracy.sizes.tobytes(), accuracy.tolerance, accuracy.most_evaluations)
+        shared = _SHARED.setdefault(before, {})
+        if (origin := shared.get((key, sensitivities))) is None:
+            origin = shared[key, sensitivities] = Resting(
+                compiled, before, 1, accuracy, sensitivities, None
+            )
+    if experiment.at_rest:
+        return Resting(compiled, experiment, len(times), accuracy, sensitivities, origin)
+    return Solver(
+        compiled,
+        experiment,
+        times,
+        accuracy,
+        spline,
+        sensitivities=sensitivities,
+        idle=idle,
+        origin=origin,
+    )
+
+
+class Resting(Solver):
+    """Each of its `rows` is the state at which the experiment comes to rest."""
+
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        experiment: Experiment,
+        rows: int,
+        accuracy: Accuracy,
+        sensitivities: bool,
+        origin: Solver | None,
+    ) -> None:
+        times = experiment.start + _LOOKS
+        super().__init__(
+            compiled,
+            experiment,
+            times,
+            accuracy,
+            sensitivities=sensitivities,
+            origin=origin,
+            span=float(_LOOKS[0]),
+        )
+        self._rows, self._name, self._reached = rows, experiment.name, 0
+        self._stride = _EVALUATIONS_BETWEEN_LOOKS
+
+    def solve(self, unknowns: Array) -> Trajectory:
+        path = super().solve(unknowns)
+        rows = np.full(self._rows, self._reached)
+        parts = (part[rows] for part in (path.states, path.totals, path.levels))
+        return Trajectory(path.compiled, path.points[rows], *parts)
+
+    def _integrate(self) -> None:
+        self._reached = 0
+        super()._integrate()
+        if not (self._reached or self._is_done()):
+            raise IntegrationError(
+                f"under the condition {self._name} the states never come to rest"
+            )
+
+    def _is_done(self) -> bool:
+        work, arrays, last = self._work, self._arrays, self._work.output - 1
+        if last < 1 or self._events and self._events[-1].segment > work.segment:
+            return False
+        now, then = arrays["results"][last], arrays["results"][last - 1]
+        allowed = _SLACK * (arrays["absolute"] + arrays["relative"] * np.abs(now))
+        # The last look must follow the last break, and no switch may lie ahead.
+        if np.any(np.abs(now - then) > allowed) or (
+            arrays["times"][last - 1] < min(arrays["breaks"][work.segment], self._end - 1)
+            and last < len(_LOOKS) - 1
+        ):
+            return False
+        if work.guards:
+            instant = self._instant()
+            for time in (arrays["times"][last - 1], self._end):
+                instant.point[-1] = time
+                if np.any((self._compiled.guards.values(instant.point) > 0) != (instant.modes > 0)):
+                    return False
+        self._reached = last
+        return True

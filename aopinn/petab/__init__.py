@@ -1,0 +1,1 @@
+"""PEtab problems and SBML models, translated to a `Model` and its experiments."""

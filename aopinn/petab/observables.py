@@ -1,0 +1,115 @@
+"""The observable table. An observable is one output for each set of parameters that it is given."""
+
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from aopinn.errors import InputError, place
+from aopinn.model.expression import evaluate
+from aopinn.model.syntax import parse
+from aopinn.model.text import did_you_mean
+from aopinn.petab.files import NUMBER, Row
+from aopinn.petab.formulas import Formula, number, parse_formula, product
+from aopinn.petab.model_text import inline, value_of
+from aopinn.petab.sbml import Translation
+
+_NOISE = {
+    ("normal", False): "normal",
+    ("normal", True): "lognormal",
+    ("laplace", False): "laplace",
+    ("laplace", True): "loglaplace",
+}
+_KINDS = ("observableParameter", "noiseParameter")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What one row measures. Its sigma is a formula or else a number."""
+
+    observable: str
+    noise: str
+    mean: Formula
+    formula: Formula | None
+    sigma: float = math.nan
+
+    @property
+    def kind(self) -> tuple[str, Formula, Formula | None]:
+        return self.observable, self.mean, self.formula
+
+
+class Observables:
+    def __init__(self, rows: Mapping[str, Row], translation: Translation) -> None:
+        self._rows, self._translation = rows, translation
+        self._read: dict[tuple[str, ...], Reading] = {}
+
+    def reading(self, row: Row) -> Reading:
+        key = (row["observableId"], *(row[f"{kind}s"] for kind in _KINDS))
+        if key not in self._read:
+            self._read[key] = self._reading(row)
+        reading = self._read[key]
+        if reading.noise.startswith("log") and not row.number("measurement") > 0:
+            raise row.fault("measurement", "has no logarithm. Remove the row, or transform by lin.")
+        return reading
+
+    def _reading(self, row: Row) -> Reading:
+        if (own := self._rows.get(name := row["observableId"])) is None:
+            hint = did_you_mean(name, self._rows)
+            raise row.fault("observableId", f"is not in the observable table.{hint}")
+        local, formulas = {}, f"{own['observableFormula']} {own['noiseFormula']}"
+        for kind in _KINDS:
+            wanted = re.findall(rf"(?<!\w){kind}([1-9][0-9]{{0,3}})_{name}(?!\w)", formulas)
+            count, parts = max(map(int, wanted), default=0), row.parts(f"{kind}s")
+            if len(parts) != count:
+                raise row.fault(
+                    f"{kind}s", f"does not have the {count} value(s) that {name} takes."
+                )
+            with place(row.where(f"{kind}s")):
+                for k, part in enumerate(parts, 1):
+                    known = NUMBER.fullmatch(part)
+                    value = number(float(part)) if known else self._translation.current(part)
+                    local[f"{kind}{k}_{name}"] = value
+        mean = self._formula(own, "observableFormula", local)
+        local |= {} if self._translation.declares(name) else {name: mean}
+        sigma = self._formula(own, "noiseFormula", local)
+        scale = own.choice("observableTransformation", ("lin", "log", "log10"))
+        noise = _NOISE[own.choice("noiseDistribution", ("normal", "laplace")), scale != "lin"]
+        sigma = product(sigma, Formula("log(10)")) if scale == "log10" else sigma
+        with place(f"{row.line}: its noise"):
+            if (tree := parse(sigma.text)).names():
+                return Reading(name, noise, mean, sigma)
+            if not (size := float(evaluate(tree, {}).expr)) > 0:
+                raise InputError(f"it is {size:g}. Give a positive one.")
+        return Reading(name, noise, mean, None, size)
+
+    def _formula(self, row: Row, column: str, local: Mapping[str, Formula]) -> Formula:
+        translation = self._translation
+        writer = replace(translation.now, name=lambda n: local.get(n) or translation.current(n))
+        with place(row.where(column)):
+            try:
+                return writer(parse_formula(row[column], translation.declares))
+            except RecursionError:
+                raise InputError("it is nested too deep. Simplify it.") from None
+
+    def declare(self, readings: Sequence[Reading]) -> list[str]:
+        """Write the outputs. Returns that of each reading."""
+        out, groups = self._translation.out, dict[object, list[Reading]]()
+        for reading in readings:
+            groups.setdefault(reading.kind, []).append(reading)
+        counts, seen = Counter(group[0].observable for group in groups.values()), Counter[str]()
+        names = {}
+        for kind, (first, *others) in groups.items():
+            seen[own := first.observable] += 1
+            names[kind] = name = out.fresh(f"{own}_{seen[own]}" if counts[own] > 1 else own)
+            if first.formula or all(other.sigma == first.sigma for other in others):
+                sigma = value_of(first.formula or number(first.sigma))
+            else:
+                sigma = inline(column='"noiseParameters"')
+            noise, column = json.dumps(first.noise), json.dumps(own) if name != own else None
+            entries = inline(
+                expr=json.dumps(first.mean.text), noise=noise, sigma=sigma, column=column
+            )
+            out.tables["outputs"][name] = entries
+        return [names[reading.kind] for reading in readings]
