@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import sympy
 
@@ -14,6 +15,7 @@ from aopinn.analysis.proposition2 import paper_relations
 from aopinn.analysis.rank import identifiability, observability, start_symbol
 from aopinn.analysis.result import Analysis, Verdict
 from aopinn.analysis.series import is_rational
+from aopinn.analysis.totals import conserved_totals, measuring_totals, with_values
 from aopinn.analysis.uniqueness import GlobalAnswer, decide_globally
 from aopinn.errors import InputError
 from aopinn.model.definition import Model
@@ -22,6 +24,8 @@ from aopinn.singular.backend import Backend, find_backend
 
 # The rank tests get this long even when the elimination is given less.
 RANK_SECONDS = 10.0
+# Of the time for elimination, what the first try gets if a second can use conserved sums.
+_FIRST_SHARE = 0.4
 ELIMINATIONS = {"default": find_relations, "paper": paper_relations}
 
 
@@ -58,9 +62,19 @@ def analyse(
     began, shared = time.monotonic(), globally and global_timeout is None
     observable = {state for state in model.states if seen.verdicts[state]}
     deadline = began + (timeout / 3 if shared else timeout)
-    relations = ELIMINATIONS[elimination](
-        model, observable, backend, deadline=deadline, seed=seed, max_terms=max_terms
+    totals = conserved_totals(model) if elimination == "default" else {}
+    limits: dict[str, Any] = {"seed": seed, "max_terms": max_terms}
+    first = began + (deadline - began) * (_FIRST_SHARE if totals else 1.0)
+    relations = general = ELIMINATIONS[elimination](
+        model, observable, backend, deadline=first, **limits
     )
+    if elimination == "default" and observable - {relation.state for relation in general}:
+        measuring = measuring_totals(model, totals)
+        if totals or any(model.known.values()):
+            relations = find_relations(
+                measuring, observable, backend, deadline=deadline, earlier=general, **limits
+            )
+        relations = tuple(with_values(relation, totals) for relation in relations)
     unique = GlobalAnswer({})
     if globally:
         deadline = began + timeout if global_timeout is None else time.monotonic() + global_timeout
@@ -84,7 +98,12 @@ def analyse(
         redundant=len(fixed),
         error_probability=seen.test.error_probability() + known.test.error_probability(),
     )
-    notes = _notes(model, analysis, seen, known, unique if shared else None)
+    notes = list(_notes(model, analysis, seen, known, unique if shared else None))
+    if totals and (later := [relation.state for relation in relations[len(general) :]]):
+        notes.append(
+            f"Relations for {_names(later)} hold while these keep the values that [initial] gives "
+            f"them: {'; '.join(map(str, totals))}."
+        )
     return replace(analysis, notes=tuple(notes))
 
 

@@ -32,13 +32,17 @@ def find_relations(
     deadline: float,
     seed: int,
     max_terms: int = MAX_TERMS,
+    earlier: tuple[Relation, ...] | None = None,
 ) -> tuple[Relation, ...]:
-    """Known parameters and inputs stay symbols, unless that gives nothing at their values."""
+    """Known parameters and inputs stay symbols, unless that gives nothing at their values.
+
+    A search that goes on from `earlier` relations puts the values in at once, which is faster.
+    """
     values = given(model)
     zeros = {symbol: value for symbol, value in values.items() if symbol.name in model.known}
     zeros = {symbol: value for symbol, value in zeros.items() if value == 0}
-    relations: tuple[Relation, ...] = ()
-    for put_in in [zeros] if zeros == values else [zeros, values]:
+    relations = earlier or ()
+    for put_in in [values] if zeros == values or earlier is not None else [zeros, values]:
         try:
             search = _Search(model, put_in, relations, backend, deadline, seed, max_terms)
         except ZeroDivisionError:

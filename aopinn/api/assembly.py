@@ -17,7 +17,7 @@ from aopinn.data.clock import Clock
 from aopinn.data.observations import Observations
 from aopinn.data.options import Options
 from aopinn.data.table import Table
-from aopinn.inference.result import Fit, full_label
+from aopinn.inference.result import Fit, Interrupted, full_label
 from aopinn.inference.structure import some
 from aopinn.model.definition import Model
 from aopinn.report.formulas import as_text
@@ -98,7 +98,16 @@ def fitted(
 
     analysis = study_analysis(model, view, data.experiments)
     settings: dict[str, Any] = {key: getattr(origin, key) for key in ("seed", "forecast", "effort")}
-    found = estimator.fit(data, verdicts=analysis, progress=progress, **settings)
+    try:
+        found = estimator.fit(data, verdicts=analysis, progress=progress, **settings)
+    except Interrupted as stop:
+        raise Interrupted(_in_context(stop.result, model, analysis, data, origin)) from None
+    return _in_context(found, model, analysis, data, origin)
+
+
+def _in_context(
+    found: Fit, model: Model, analysis: Analysis, data: Observations, origin: Provenance
+) -> FitResult:
     relations = {relation.state: relation for relation in analysis.relations}
     measured = {output.expr for output in model.outputs.values() if output.kind == "value"}
     reconstruction, clock = {}, Clock(data.origin, data.unit)

@@ -3,8 +3,9 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypedDict, Unpack, overload
+from typing import Any, TypedDict, Unpack, cast, overload
 
 from aopinn.api.analysed import analysis_for_fit
 from aopinn.api.assembly import fitted, provenance
@@ -27,6 +28,7 @@ from aopinn.data.read import observations
 from aopinn.data.rows import read_rows
 from aopinn.data.table import Source
 from aopinn.errors import InputError
+from aopinn.inference.result import Fit, Interrupted
 from aopinn.model.definition import Model
 from aopinn.model.file import with_calendar
 from aopinn.report.record import Provenance
@@ -85,6 +87,7 @@ def fit(
     `where`, `from_`, `to`, `dates` and `decimal` are those of `check`.
     `forecast` is a span of model time beyond the data, and `effort` scales the search. `out` is a
     folder for the result. A search that fails is returned with `status == "failed"`, not raised.
+    On Ctrl-C the best fit so far is saved to `out`, and is the `result` of the KeyboardInterrupt.
 
     With `by`, the rows of each value of that column are fitted on their own: in this process, on
     `jobs` local workers, or on those of the Dask `scheduler` at that address. Groups that `out`
@@ -104,8 +107,8 @@ def fit(
             raise InputError(f"{model} is a PEtab problem, which is one fit. Leave out --by.")
         problem = as_problem(model, data, options)
         origin = provenance(problem.model, problem.files, options, **settings)
-        result = _fit_one(problem.model, problem.data, origin, singular, out, progress)
-        return _saved(replace(result, petab=result_tables(problem, result)), out)
+        tables = partial(result_tables, problem)
+        return _fit_one(problem.model, problem.data, origin, singular, out, progress, tables)
     model = as_model(model)
     if data is None:
         raise InputError(f"there are no data to fit {model.source} to. Give a DATA file after it.")
@@ -126,7 +129,7 @@ def fit(
         )
     measured = observations(model, rows)
     model = with_calendar(model, measured.origin)
-    return _saved(_fit_one(model, measured, origin, singular, out, progress), out)
+    return _fit_one(model, measured, origin, singular, out, progress)
 
 
 def _fit_one(
@@ -136,6 +139,7 @@ def _fit_one(
     singular: str,
     out: str | os.PathLike[str] | None,
     progress: Callable[[str], None] | None,
+    tables: Callable[[Fit], dict[str, list[dict[str, str]]]] = lambda _: {},
 ) -> FitResult:
     if out is not None:
         check_folder(Path(out), FILES)
@@ -145,10 +149,15 @@ def _fit_one(
         analysis = analysis_for_fit(model, singular)
     from aopinn.inference.estimator import Estimator
 
-    return fitted(Estimator(model, analysis, singular), model, analysis, measured, origin, progress)
+    def kept(result: FitResult) -> FitResult:
+        result = replace(result, petab=tables(result))
+        if out is not None:
+            result.save(out)
+        return result
 
-
-def _saved(result: FitResult, out: str | os.PathLike[str] | None) -> FitResult:
-    if out is not None:
-        result.save(out)
-    return result
+    estimator = Estimator(model, analysis, singular, parallel=True)
+    try:
+        found = fitted(estimator, model, analysis, measured, origin, progress)
+    except Interrupted as stop:
+        raise Interrupted(kept(cast(FitResult, stop.result))) from None
+    return kept(found)

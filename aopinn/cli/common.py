@@ -99,16 +99,19 @@ def early_warnings() -> Iterator[list[str]]:
     class Printer(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             told.append(record.getMessage())
-            tell("\r\x1b[Kwarning" if sys.stderr.isatty() else "warning", told[-1:])
+            label = "warning" if record.levelno >= logging.WARNING else "found"
+            tell("\r\x1b[K" * sys.stderr.isatty() + label, told[-1:])
 
     logger, printer = logging.getLogger("aopinn"), Printer()
     logger.addHandler(printer)
-    logger.propagate = False
+    logger.propagate, level = False, logger.level
+    logger.setLevel(logging.INFO)
     try:
         yield told
     finally:
         logger.removeHandler(printer)
         logger.propagate = True
+        logger.setLevel(level)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import cast
 
 from aopinn.cli.batch import add_batch, report_batch
 from aopinn.cli.common import (
@@ -42,7 +43,8 @@ def add_fitting(parser: argparse.ArgumentParser, petab: bool = False) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from aopinn.api.fit import fit
     from aopinn.api.folder import check_folder
-    from aopinn.api.result import FILES
+    from aopinn.api.result import FILES, FitResult
+    from aopinn.inference.result import Interrupted
 
     names = ("seed", "forecast", "effort", "singular", "jobs", "scheduler")
     settings = {name: getattr(arguments, name) for name in names} | reading(arguments)
@@ -55,8 +57,12 @@ def run(arguments: argparse.Namespace) -> int:
         return report_batch(arguments, batch)
     if arguments.out is not None:
         check_folder(Path(arguments.out), FILES)
-    with progress_line() as progress, early_warnings() as told:
-        result = fit(model, data, progress=progress, **settings)
+    stopped = False
+    try:
+        with progress_line() as progress, early_warnings() as told:
+            result = fit(model, data, progress=progress, **settings)
+    except Interrupted as stop:
+        result, stopped = cast(FitResult, stop.result), True
     # Printed before it is saved, so that a full disk does not lose the result.
     try:
         emit(arguments, result)
@@ -66,6 +72,8 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.out is not None:
             result.save(arguments.out)
             tell("saved", [arguments.out])
+    if stopped:
+        raise KeyboardInterrupt
     if result.status != "converged":
         tell("error", [f"the fit failed: {result.reason}"])
         return UNTRUSTED

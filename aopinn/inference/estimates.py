@@ -1,12 +1,14 @@
 """From the fits that the search reached to estimates, with intervals that span every good one."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from aopinn.data.experiment import Experiment
+from aopinn.errors import IntegrationError
 from aopinn.inference.confidence import Confidence
 from aopinn.inference.intervals import BetterFitError, Intervals, Profiler
 from aopinn.inference.optima import TIE, Comparer, Twins
@@ -28,6 +30,8 @@ _MOST_SOLUTIONS = 24
 _PROFILED_EXACTLY = 12
 # Far from the best fit, a solution may take this many times its evaluations, and this many more.
 _SLOWER, _SPARE_EVALUATIONS = 10, 50_000
+# A state's size may be this many times its largest value.
+_OVERSIZED = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +55,22 @@ class Estimates:
         return {label: _hull([best[label], *(o[label] for o in others)]) for label in best}
 
 
+def _resized(objective: Objective, values: np.ndarray) -> Objective:
+    """A state that turns out far smaller than expected would be solved too coarsely."""
+    sizes = objective.accuracy.sizes
+    with suppress(IntegrationError):
+        reached = np.max([np.abs(p.states.values).max(axis=0) for p in objective.paths(values)], 0)
+        smaller = np.clip(_OVERSIZED * reached, sizes / _OVERSIZED**3, sizes)
+        if np.any((reached > 0) & (smaller < sizes)):
+            accuracy = replace(objective.accuracy, sizes=np.where(reached > 0, smaller, sizes))
+            (finer := replace(objective, accuracy=accuracy))(values)
+            return finer
+    return objective
+
+
 def settle(objective: Objective, values: np.ndarray) -> tuple[Objective, Optimum[Evaluation]]:
     """Polish to the end, with a finer solver if the data or a stalled optimiser ask for one."""
+    objective = _resized(objective, values)
     point = objective(values)
     most = _SPARE_EVALUATIONS + _SLOWER * objective.evaluations
     for tolerance in dict.fromkeys([objective.accuracy.tolerance, FINEST_TOLERANCE]):

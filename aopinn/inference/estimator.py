@@ -1,5 +1,6 @@
 """A whole fit: the search, and the statements that follow from it."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -19,7 +20,7 @@ from aopinn.inference.estimates import Estimates, estimate
 from aopinn.inference.forecast import future_times
 from aopinn.inference.processes import carried_on, learn_processes
 from aopinn.inference.quantities import Quantities
-from aopinn.inference.result import Fit
+from aopinn.inference.result import Fit, Interrupted, full_label
 from aopinn.inference.structure import structural_warnings
 from aopinn.inference.twins import twins
 from aopinn.model.definition import Model
@@ -34,12 +35,30 @@ Progress = Callable[[str], None]
 _UNCONFIRMED = (
     "The search may not have found the best fit: {}. Raise the effort (--effort 3), or give bounds."
 )
+_STOPPED = "The fit was interrupted. This is the best that had been found, with no intervals."
+
+
+def _first_report(searcher: Searcher) -> str:
+    best = searcher.fits[0]
+    pairs = zip(searcher.study.space.scalars, best.values, strict=False)
+    values = ", ".join(f"{full_label(b.label, b.experiment)} = {x:.4g}" for b, x in pairs)
+    return (
+        f"The best log-likelihood is {best.log_likelihood:.2f}, at {values}. Intervals come next; "
+        "Ctrl-C keeps the fit without them."
+    )
 
 
 class Estimator:
-    """A model compiled once, with the formulas of its `analysis`, for any number of data sets."""
+    """A model compiled once, with the formulas of its `analysis`, for any number of data sets.
 
-    def __init__(self, model: Model, analysis: Analysis, singular: str = "auto") -> None:
+    One that is `parallel` has the machine to itself: it may use every core, and Ctrl-C raises
+    `Interrupted` with its best fit.
+    """
+
+    def __init__(
+        self, model: Model, analysis: Analysis, singular: str = "auto", *, parallel: bool = False
+    ) -> None:
+        self._parallel = parallel
         self.model, self.analysis, self._singular = model, analysis, singular
         self.layers = Layers(model, analysis.relations) if suits_network(model) else None
         self.compiled = CompiledModel(model)
@@ -60,7 +79,9 @@ class Estimator:
     ) -> Searcher:
         unique = (verdicts or self.analysis).solution_count == 1 or bool(self.model.varying)
         study = Study(self.compiled, data.experiments, random)
-        return Searcher(self.layers, study, random, progress, unique=unique)
+        return Searcher(
+            self.layers, study, random, progress, unique=unique, parallel=self._parallel
+        )
 
     def fit(
         self,
@@ -80,30 +101,71 @@ class Estimator:
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             report("smoothing the data")
             searcher = self.searcher(data, random, report, verdicts)
-            searcher.run(effort)
-            if not searcher.fits and isinstance(searcher.failure, ModelFaultError):
-                raise InputError(f"{self.model.source}, {searcher.failure}")
-            fit = Fit(
-                "failed", f"The search failed: no start could be integrated, as {searcher.failure}."
-            )
             ends = {
                 e.name: float(future_times(e, forecast)[-1]) if forecast else e.span[1]
                 for e in data.experiments
             }
             try:
-                if searcher.fits:
-                    estimates = self._estimate(searcher, verdicts, ends, effort, report)
-                    describe = Describer(searcher.study, estimates, verdicts, self._timed)
-                    report("drawing the forecast" if forecast else "drawing the bands")
-                    fit = describe(data, forecast, self._scenarios if forecast else {}, random)
-            except IntegrationError as error:
-                fit = Fit("failed", f"The best fit could not be integrated: {error}.")
+                searcher.run(effort)
+                fit = self._described(
+                    searcher, data, verdicts, ends, forecast, effort, random, report
+                )
+            except KeyboardInterrupt:
+                if not (self._parallel and searcher.fits):
+                    raise
+                raise Interrupted(
+                    self._unfinished(searcher, data, verdicts, ends, random)
+                ) from None
             search, warnings = searcher.summary(), structural_warnings(self.model, verdicts)
             if searcher.fits and not searcher.confirmed:
                 only = f"only {'the network' if search.methods == ['network'] else 'shooting'}"
                 who = only if search.methods else "neither the network nor shooting"
                 warnings.append(_UNCONFIRMED.format(f"{who} reached this one from its own starts"))
         return replace(fit, warnings=warnings + fit.warnings, search=search)
+
+    def _described(
+        self,
+        searcher: Searcher,
+        data: Observations,
+        verdicts: Analysis,
+        ends: dict[str, float],
+        forecast: float | None,
+        effort: float,
+        random: np.random.Generator,
+        report: Progress,
+    ) -> Fit:
+        if not searcher.fits:
+            if isinstance(cause := searcher.failure, ModelFaultError):
+                raise InputError(f"{self.model.source}, {cause}")
+            return Fit("failed", f"The search failed: no start could be integrated, as {cause}.")
+        if searcher.surveyed:
+            logging.getLogger("aopinn").info(_first_report(searcher))
+        try:
+            estimates = self._estimate(searcher, verdicts, ends, effort, report)
+            describe = Describer(searcher.study, estimates, verdicts, self._timed)
+            report("drawing the forecast" if forecast else "drawing the bands")
+            return describe(data, forecast, self._scenarios if forecast else {}, random)
+        except IntegrationError as error:
+            return Fit("failed", f"The best fit could not be integrated: {error}.")
+
+    def _unfinished(
+        self,
+        searcher: Searcher,
+        data: Observations,
+        verdicts: Analysis,
+        ends: dict[str, float],
+        random: np.random.Generator,
+    ) -> Fit:
+        """The best fit so far, with no intervals."""
+        quantities = partial(self._quantities, verdicts, ends)
+        objective, fits = searcher.study.objective, searcher.fits[:1]
+        found = estimate(
+            objective, fits, quantities, verdicts.redundant, lambda _: [], -1.0, lambda _: None
+        )
+        fit = Describer(searcher.study, found, verdicts, self._timed)(data, None, {}, random)
+        return replace(
+            fit, status="failed", reason=_STOPPED, warnings=[], search=searcher.summary()
+        )
 
     def _estimate(
         self,

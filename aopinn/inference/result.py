@@ -187,3 +187,11 @@ class Fit:
     events: list[float] = field(default_factory=list, repr=False)
     # By name. With any, the fields above hold only what they all share.
     experiments: dict[str, ExperimentFit] = field(default_factory=dict, repr=False)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the best fit that had been found by then."""
+
+    def __init__(self, result: Fit) -> None:
+        super().__init__()
+        self.result = result

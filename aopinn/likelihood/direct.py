@@ -19,7 +19,7 @@ _PASSES = 3
 
 
 def kinds_of(compiled: CompiledModel) -> dict[str, str]:
-    """Which constants are "linear" in the outputs, a "factor" of a log's, or only of the "noise"."""
+    """Which constants are "linear" in the outputs, a "factor" of a log's, or of the "noise"."""
     model, kinds, driving = compiled.model, dict[str, str](), compiled.driving(frozenset())
     for name in (n for n in model.constants if n not in driving and n not in model.priors):
         symbol = sympy.Symbol(name)

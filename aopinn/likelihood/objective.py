@@ -17,7 +17,7 @@ from aopinn.model.noise import NoiseModel, Observed
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.rest import solver_for
 from aopinn.ode.solver import Accuracy, Solver
-from aopinn.ode.trajectory import Linearised
+from aopinn.ode.trajectory import Linearised, Trajectory
 
 # Integration is no more accurate than this, so exact data cannot claim a smaller noise.
 LEAST_NOISE = 1e-8
@@ -25,6 +25,8 @@ LEAST_NOISE = 1e-8
 FINEST_TOLERANCE = 1e-11
 # Beyond these, squares overflow. The second is also what a root of zero gives.
 _LARGEST_OUTPUT, _SMALLEST_SIGMA = 1e100, 1e-49
+# In about nanoseconds, of each output or sigma of an experiment beyond its first.
+_WORK_OF_A_FORMULA = 60_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +135,16 @@ class Objective:
     def with_accuracy(self, **changes: float) -> "Objective":
         return replace(self, accuracy=replace(self.accuracy, **changes))  # type: ignore[arg-type]
 
+    def paths(self, values: Array) -> list[Trajectory]:
+        return [solver.solve(values[places]) for solver, places in self._solvers]
+
     def predict(self, values: Array) -> dict[str, list[Prediction]]:
         parts: dict[str, list[Prediction]] = {name: [] for name in self.observed}
         for experiment, (solver, places) in zip(self.experiments, self._solvers, strict=True):
             rows = {name: (s.times, s.since) for name, s in experiment.series.items()}
             path = solver.solve(values[places])
+            formulas = len(rows) + len(rows.keys() & self.compiled.with_sigmas)
+            self.compiled.work += (formulas - 1) * _WORK_OF_A_FORMULA
             for name, means in path.measure(rows).items():
                 if name in self.space.weekdays:
                     means = self._by_weekday(means, experiment, name, values, places)

@@ -20,6 +20,7 @@ class CompiledModel:
         rates = [*model.equations.values(), *(model.outputs[y].expr for y in self.integrated)]
         self.rates = Pointwise(model, rates, optimise=True)
         self.outputs = Pointwise(model, [y.expr for y in model.outputs.values()])
+        self.with_sigmas = list(model.sigma_formulas)
         self.sigmas = Pointwise(model, list(model.sigma_formulas.values()))
         self.initial = Pointwise(
             model, [model.initial.get(state, sympy.Symbol(state)) for state in model.states]

@@ -1,6 +1,7 @@
 """A solution at some times, with its derivatives in the unknowns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,11 +53,14 @@ class Trajectory:
 
     def sigmas(self, name: str, times: Array) -> Linearised | None:
         """Those of an output at some times, if they have a formula."""
-        formulas = list(self.compiled.model.sigma_formulas)
+        formulas = self.compiled.with_sigmas
         if name not in formulas:
             return None
-        rows = np.searchsorted(self.times, times)
-        return self.evaluate(self.compiled.sigmas)[rows, formulas.index(name)]
+        return self._sigmas[np.searchsorted(self.times, times), formulas.index(name)]
+
+    @cached_property
+    def _sigmas(self) -> Linearised:
+        return self.evaluate(self.compiled.sigmas)
 
     def measure(self, rows: dict[str, tuple[Array, Array | None]]) -> dict[str, Linearised]:
         """The means of outputs at their times, or integrated since the second of each pair."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,11 +12,15 @@ from aopinn.errors import IntegrationError, ModelFaultError
 from aopinn.likelihood.objective import Evaluation
 from aopinn.likelihood.residuals import same_means
 from aopinn.search import probes
+from aopinn.search.descent import Descender, Start
 from aopinn.search.layers import Layers
 from aopinn.search.network import NetworkSearch
 from aopinn.search.result import NETWORK, Part, Search
 from aopinn.search.shooting import Shooter
 from aopinn.search.study import Study
+from aopinn.search.survey import MANY_UNKNOWNS, SAME, Survey, has_wide_bounds
+from aopinn.search.trials import Trials
+from aopinn.search.workers import Workers
 
 # Fits whose log-likelihoods are this close count as the same.
 _SAME = 1.0
@@ -50,6 +55,14 @@ _ROWS_PER_UNKNOWN = 8
 _REPEATS_ALONE = 3
 # At most this many optima are probed around.
 _MOST_PROBED = 8
+# A survey's budget of work, its starts at first and in each later generation, and the rounds that
+# the network has beside it.
+_SURVEY_WORK, _FIRST_STARTS, _GENERATION, _SURVEY_ROUNDS = 2.5e11, 6, 48, 4
+# It ends after so many starts for each unknown: if half of the fresh ones reach the best fit, if
+# `_HITS` do, and in any case after so many that found nothing better.
+_EASY_STARTS, _ENOUGH_STARTS, _FRUITLESS_STARTS, _HITS = 3, 20, 60, 8
+# Starting other processes costs about this much work.
+_WORK_OF_SPREADING = 3e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +77,7 @@ class Searcher:
     """Runs the search and keeps every fit that it reaches.
 
     `unique` says that the algebra has proved that no other values give exactly the same outputs.
+    With `parallel`, a survey may use other processes.
     """
 
     def __init__(
@@ -74,15 +88,18 @@ class Searcher:
         progress: Callable[[str], None],
         *,
         unique: bool,
+        parallel: bool = False,
     ) -> None:
         self._layers, self.study, self._progress = layers, study, progress
-        self._unique = unique
+        self._unique, self._parallel = unique, parallel
         self._networks = (
             [NetworkSearch(layers, study, one, random) for one in study.stretches()]
             if layers
             else []
         )
         self._shooter = Shooter(study, random)
+        self._survey = Survey(study.space, self._shooter.random_point, random)
+        self.surveyed = False
         self._work_before = self._work()
         self._rounds, self._shots = 0, 0.0
         self._probed: list[Evaluation] = []
@@ -122,7 +139,9 @@ class Searcher:
         """By both methods, or by repeats and by residuals that leave nothing to explain."""
         best = self.best
         repeated = len(self._at_best()) > 1
-        if not self._layers and self._at_best().count("shooting") >= _REPEATS_ALONE:
+        if (self.surveyed or not self._layers) and self._at_best().count(
+            "shooting"
+        ) >= _REPEATS_ALONE:
             return True
         return len(self._methods()) > 1 or bool(best and repeated and self.study.near_noise(best))
 
@@ -157,22 +176,88 @@ class Searcher:
         return _SHARP if sharp else _EASY if easy else _VAGUE
 
     def run(self, effort: float) -> None:
+        space = self.study.space
+        wide = not space.curves and has_wide_bounds(space)
+        if not (wide or self.surveyed):
+            self._alternate(effort)
+            many = len(space.places("parameter", own=False)) >= MANY_UNKNOWNS and not space.curves
+            best = self.best
+            wide = bool(many and best and (probes.vague(space, best) or not self.confirmed))
+        if wide or self.surveyed:
+            with closing(Workers(Descender(self.study.objective))) as workers:
+                self._run_survey(workers, effort)
+
+    def _report(self, doing: str) -> None:
+        best = self.best
+        self._progress(doing + (f"; best log-likelihood {best.log_likelihood:.2f}" if best else ""))
+
+    def _run_survey(self, workers: Workers, effort: float) -> None:
+        """The network takes its rounds while other processes descend."""
+        count, each = _FIRST_STARTS, 0.0
+        while count:
+            self.surveyed, best = True, self.best
+            if self._parallel and each * count > _WORK_OF_SPREADING:
+                workers.spread()
+            starts = self._survey.starts(count, self.fits)
+            given = best.cost if best else math.inf, self._shooter.most_evaluations
+            descents = workers.begin([Start(values, *given) for _, values in starts])
+            if self._rounds < _SURVEY_ROUNDS * effort:
+                network, trials = self._next_round()
+                for _ in range(_REFINED_PER_ROUND):
+                    self._refine(network, trials)
+            each = 0.0
+            for (origin, _), descent in zip(starts, descents, strict=True):
+                end = descent.end
+                self.failure = end if isinstance(end, IntegrationError) else self.failure
+                self.attempts.append(Attempt(origin, end if isinstance(end, Evaluation) else None))
+                each += descent.work / count
+                self._report(f"{len(self.attempts)} starts")
+            left = _SURVEY_WORK * effort - (self._work() - self._work_before)
+            count = (
+                0
+                if self._survey_is_enough(effort)
+                else min(_GENERATION, max(round(left / (each + 1)), 0))
+            )
+
+    def _survey_is_enough(self, effort: float) -> bool:
+        best, unknowns = self.best, effort * len(self.study.space.scalars)
+        tried = len(self.attempts)
+        if best is None:
+            return tried >= _ENOUGH_STARTS * unknowns
+        reached = [
+            bool(a.point and (a.point.cost < best.cost + SAME or same_means(a.point, best)))
+            for a in self.attempts
+        ]
+        fresh = [hit for a, hit in zip(self.attempts, reached, strict=True) if a.origin != "probe"]
+        return (
+            (tried >= _EASY_STARTS * unknowns and 2 * sum(fresh) >= len(fresh))
+            or (tried >= _ENOUGH_STARTS * unknowns and sum(fresh) >= _HITS)
+            or (tried - reached.index(True) >= _FRUITLESS_STARTS * unknowns)
+        )
+
+    def _next_round(self) -> tuple[NetworkSearch | None, Trials | None]:
+        self._rounds += 1
+        self._report(f"searching, round {self._rounds}")
+        if not self._networks:
+            return None, None
+        # Each stretch gets two rounds, the second with GP-BO.
+        network = self._networks[(self._rounds - 1) // 2 % len(self._networks)]
+        return network, network.next_round()
+
+    def _refine(self, network: NetworkSearch | None, trials: Trials | None) -> None:
+        if network and trials and (start := trials.take()):
+            self._report(f"refining a trial of round {self._rounds}")
+            self._attempt(start.origin, partial(network.finish, start))
+
+    def _alternate(self, effort: float) -> None:
         def spent() -> bool:
             return self._work() - self._work_before > _WORK * effort * self.study.size
 
         while self._rounds < math.ceil(_ROUNDS * effort) and not spent():
-            self._rounds += 1
-            self._progress(f"searching, round {self._rounds}")
-            # Each stretch gets two rounds, the second with GP-BO.
-            network = (
-                self._networks and self._networks[(self._rounds - 1) // 2 % len(self._networks)]
-            )
-            trials = network.next_round() if network else None
+            network, trials = self._next_round()
             for turn in range(_REFINED_PER_ROUND):
-                if network and trials and (start := trials.take()):
-                    self._progress(f"refining a trial of round {self._rounds}")
-                    self._attempt(start.origin, partial(network.finish, start))
-                self._progress(f"shooting, round {self._rounds}")
+                self._refine(network, trials)
+                self._report(f"shooting, round {self._rounds}")
                 self._shoot(_REFINED_PER_ROUND * (self._rounds - 1) + turn + 1, spent)
                 if self._needed() is not _SHARP:
                     self._probe(spent)

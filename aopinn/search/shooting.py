@@ -15,6 +15,7 @@ from aopinn.arrays import Array, Mask
 from aopinn.errors import IntegrationError
 from aopinn.likelihood.objective import Evaluation, Objective
 from aopinn.likelihood.optimiser import minimise
+from aopinn.search.descent import ROUGH_TOLERANCE
 from aopinn.search.problem import BOX_DECADES, Problem
 from aopinn.search.study import Study
 
@@ -23,7 +24,7 @@ _SCREENED = 3
 # Every other start fits these shares of the rows first, which carries it through some cycles.
 _HORIZONS, _HORIZON_STEPS = (1 / 8, 1 / 4, 1 / 2), 6
 # Random points need no fine solution, and one that is very slow to solve is far from the data.
-_ROUGH_TOLERANCE, _MOST_EVALUATIONS = 1e-6, 30_000
+_MOST_EVALUATIONS = 30_000
 # A descent goes in bursts, and ends when this many more like the last would leave it this far back.
 _BURSTS, _BURST, _PATIENCE, _BEHIND = 10, 7, 3.0, 8.0
 
@@ -45,18 +46,18 @@ class Shooter:
         self._box = self._problem.coordinates(self._names, BOX_DECADES)
         self._points = qmc.Halton(len(model.unknown) + len(model.free_initial) + 1, rng=random)
         self._shots = 0
-        self._most_evaluations = _MOST_EVALUATIONS
+        self.most_evaluations = _MOST_EVALUATIONS
         self._rough = self._roughened()
 
     def _roughened(self) -> Objective:
         return self._study.objective.with_accuracy(
-            tolerance=_ROUGH_TOLERANCE, most_evaluations=self._most_evaluations
+            tolerance=ROUGH_TOLERANCE, most_evaluations=self.most_evaluations
         )
 
     def allow(self, evaluations: int) -> None:
         """Take account of how many evaluations a good fit needs."""
-        if 3 * evaluations > self._most_evaluations:
-            self._most_evaluations = 4 * evaluations
+        if 3 * evaluations > self.most_evaluations:
+            self.most_evaluations = 4 * evaluations
             self._rough = self._roughened()
             vars(self).pop("_shortened", None)
 
