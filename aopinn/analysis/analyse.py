@@ -1,7 +1,7 @@
 """The whole analysis of a model: verdicts first, then what Singular finds within a time limit."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from aopinn.analysis.local import LocalAnswer, answer, check_size
 from aopinn.analysis.point import Point
 from aopinn.analysis.proposition2 import paper_relations
 from aopinn.analysis.rank import identifiability, observability, start_symbol
-from aopinn.analysis.result import Analysis, Verdict
+from aopinn.analysis.result import Analysis, Relation, Verdict
 from aopinn.analysis.series import is_rational
 from aopinn.analysis.totals import conserved_totals, measuring_totals, with_values
 from aopinn.analysis.uniqueness import GlobalAnswer, decide_globally
@@ -26,7 +26,10 @@ from aopinn.singular.backend import Backend, find_backend
 RANK_SECONDS = 10.0
 # Of the time for elimination, what the first try gets if a second can use conserved sums.
 _FIRST_SHARE = 0.4
-ELIMINATIONS = {"default": find_relations, "paper": paper_relations}
+ELIMINATIONS: dict[str, Callable[..., tuple[Relation, ...]]] = {
+    "default": find_relations,
+    "paper": paper_relations,
+}
 
 
 def analyse(

@@ -19,8 +19,6 @@ from aopinn.likelihood.objective import FINEST_TOLERANCE, Evaluation, Objective
 from aopinn.likelihood.optimiser import Optimum, Termination, converge
 from aopinn.likelihood.residuals import is_exact
 
-# The work that all profiles together may take at effort 1: about half a minute.
-_PROFILE_WORK = 3e10
 # The best fit is polished to the first gain in log-likelihood, and has converged below the second.
 _POLISHED, _NEGLIGIBLE = 1e-6, 0.01
 _STEPS = 200
@@ -94,12 +92,14 @@ def estimate(
     quantities_of: Callable[[Objective], list[Quantity]],
     redundant: int,
     twins: Twins,
-    effort: float,
+    deadline: float,
     progress: Callable[[str], None],
 ) -> Estimates:
-    """Profile around the best of `fits`, and start again whenever a profile finds a better one."""
+    """Profile around the best of `fits`, and start again whenever a profile finds a better one.
+
+    `deadline` is on the clock of `CompiledModel.work`.
+    """
     compiled = objective.compiled
-    deadline = compiled.work + effort * _PROFILE_WORK
     (best, *others), quantities = fits, quantities_of(objective)
     while True:
         objective, optimum = settle(objective, best.values)

@@ -35,6 +35,9 @@ Progress = Callable[[str], None]
 _UNCONFIRMED = (
     "The search may not have found the best fit: {}. Raise the effort (--effort 3), or give bounds."
 )
+# The work that all profiles together may take at effort 1: about half a minute. After a survey it
+# is this share of the survey's, if that is more, so that on two cores they take no longer than it.
+_PROFILE_WORK, _SHARE_OF_SURVEY = 3e10, 0.4
 _STOPPED = "The fit was interrupted. This is the best that had been found, with no intervals."
 
 
@@ -174,6 +177,7 @@ class Estimator:
         ends: dict[str, float],
         effort: float,
         report: Progress,
+        deadline: float | None = None,
     ) -> Estimates:
         objective, fits = searcher.study.objective, searcher.fits
         if self.model.varying:
@@ -182,16 +186,23 @@ class Estimator:
             objective, best = carried_on(*learn_processes(objective, fits[0]), last)
             fits = [best]
         diagnostics.require_estimable_noise(Confidence(objective, fits[0]))
+        if searcher.surveyed:
+            allowed = max(effort * _PROFILE_WORK, _SHARE_OF_SURVEY * searcher.work)
+            deadline = max(
+                deadline or self.compiled.work + allowed, self.compiled.work + _PROFILE_WORK / 3
+            )
+        else:
+            deadline = self.compiled.work + effort * searcher.study.size * _PROFILE_WORK
         estimates = estimate(
             objective,
             fits,
             partial(self._quantities, verdicts, ends),
             verdicts.redundant,
             partial(twins, objective, verdicts, self._singular),
-            effort * searcher.study.size,
+            deadline,
             report,
         )
         if not self.model.varying and searcher.overtaken(estimates.confidence.best, effort):
-            return self._estimate(searcher, verdicts, ends, effort, report)
+            return self._estimate(searcher, verdicts, ends, effort, report, deadline)
         diagnostics.require_estimable_noise(estimates.confidence)
         return estimates

@@ -21,6 +21,8 @@ from aopinn.ode.solver import Accuracy
 _BURSTS, _BURST, _PATIENCE, _BEHIND = 30, 10, 15.0, 2.0
 _SETTLED, _LEAST_RADIUS = 1e-3, 0.01
 ROUGH_TOLERANCE = 1e-6
+# The optimiser's own work, in about nanoseconds, and that for each entry of its matrix.
+_WORK_OF_A_STEP, _WORK_OF_AN_ENTRY = 300_000, 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +63,16 @@ class Descender:
             rough = self.objective.with_accuracy(tolerance=ROUGH_TOLERANCE, most_evaluations=most)
             self._rough = {most: (rough, Direct(rough))}
         objective, direct = self._rough[most]
-        point, radius = objective(start.values), 1.0
+
+        def cost(values: Array) -> Evaluation:
+            objective.compiled.work += _WORK_OF_A_STEP + _WORK_OF_AN_ENTRY * len(values) ** 2
+            return objective(values)
+
+        point, radius = cost(start.values), 1.0
         for _ in range(_BURSTS):
             before, point = point.cost, direct.better(point)
             found = minimise(
-                objective, point, objective.space, tolerance=_SETTLED, steps=_BURST, radius=radius
+                cost, point, objective.space, tolerance=_SETTLED, steps=_BURST, radius=radius
             )
             point, radius = found.point, max(found.radius, _LEAST_RADIUS)
             gain = before - point.cost

@@ -18,7 +18,7 @@ from aopinn.search.network import NetworkSearch
 from aopinn.search.result import NETWORK, Part, Search
 from aopinn.search.shooting import Shooter
 from aopinn.search.study import Study
-from aopinn.search.survey import MANY_UNKNOWNS, SAME, Survey, has_wide_bounds
+from aopinn.search.survey import MANY_UNKNOWNS, Attempt, Survey, has_wide_bounds
 from aopinn.search.trials import Trials
 from aopinn.search.workers import Workers
 
@@ -58,19 +58,8 @@ _MOST_PROBED = 8
 # A survey's budget of work, its starts at first and in each later generation, and the rounds that
 # the network has beside it.
 _SURVEY_WORK, _FIRST_STARTS, _GENERATION, _SURVEY_ROUNDS = 2.5e11, 6, 48, 4
-# It ends after so many starts for each unknown: if half of the fresh ones reach the best fit, if
-# `_HITS` do, and in any case after so many that found nothing better.
-_EASY_STARTS, _ENOUGH_STARTS, _FRUITLESS_STARTS, _HITS = 3, 20, 60, 8
 # Starting other processes costs about this much work.
-_WORK_OF_SPREADING = 3e9
-
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """Where one descent ended. `point` is None if it was dropped or could not be integrated."""
-
-    origin: Part
-    point: Evaluation | None
+_WORK_OF_SPREADING = 2e9
 
 
 class Searcher:
@@ -99,7 +88,7 @@ class Searcher:
         )
         self._shooter = Shooter(study, random)
         self._survey = Survey(study.space, self._shooter.random_point, random)
-        self.surveyed = False
+        self.surveyed, self._network_work = False, 0
         self._work_before = self._work()
         self._rounds, self._shots = 0, 0.0
         self._probed: list[Evaluation] = []
@@ -110,6 +99,10 @@ class Searcher:
     def _work(self) -> int:
         """Counted, not timed, so that a seed always gives the same answer."""
         return (self._layers.optimiser.work if self._layers else 0) + self.study.compiled.work
+
+    @property
+    def work(self) -> int:
+        return self._work() - self._work_before
 
     @property
     def fits(self) -> list[Evaluation]:
@@ -193,47 +186,28 @@ class Searcher:
 
     def _run_survey(self, workers: Workers, effort: float) -> None:
         """The network takes its rounds while other processes descend."""
-        count, each = _FIRST_STARTS, 0.0
-        while count:
+        count, each, done = _FIRST_STARTS, 0.0, 0
+        while count > 0:
             self.surveyed, best = True, self.best
-            if self._parallel and each * count > _WORK_OF_SPREADING:
+            if self._parallel and each * (done + count) > _WORK_OF_SPREADING:
                 workers.spread()
             starts = self._survey.starts(count, self.fits)
             given = best.cost if best else math.inf, self._shooter.most_evaluations
             descents = workers.begin([Start(values, *given) for _, values in starts])
-            if self._rounds < _SURVEY_ROUNDS * effort:
-                network, trials = self._next_round()
+            if self._rounds < _SURVEY_ROUNDS * effort and self._network_work < _WORK * effort:
+                before, (network, trials) = self._work(), self._next_round()
                 for _ in range(_REFINED_PER_ROUND):
                     self._refine(network, trials)
-            each = 0.0
+                self._network_work += self._work() - before
             for (origin, _), descent in zip(starts, descents, strict=True):
-                end = descent.end
+                end, done = descent.end, done + 1
                 self.failure = end if isinstance(end, IntegrationError) else self.failure
                 self.attempts.append(Attempt(origin, end if isinstance(end, Evaluation) else None))
-                each += descent.work / count
+                each += (descent.work - each) / done
                 self._report(f"{len(self.attempts)} starts")
-            left = _SURVEY_WORK * effort - (self._work() - self._work_before)
-            count = (
-                0
-                if self._survey_is_enough(effort)
-                else min(_GENERATION, max(round(left / (each + 1)), 0))
-            )
-
-    def _survey_is_enough(self, effort: float) -> bool:
-        best, unknowns = self.best, effort * len(self.study.space.scalars)
-        tried = len(self.attempts)
-        if best is None:
-            return tried >= _ENOUGH_STARTS * unknowns
-        reached = [
-            bool(a.point and (a.point.cost < best.cost + SAME or same_means(a.point, best)))
-            for a in self.attempts
-        ]
-        fresh = [hit for a, hit in zip(self.attempts, reached, strict=True) if a.origin != "probe"]
-        return (
-            (tried >= _EASY_STARTS * unknowns and 2 * sum(fresh) >= len(fresh))
-            or (tried >= _ENOUGH_STARTS * unknowns and sum(fresh) >= _HITS)
-            or (tried - reached.index(True) >= _FRUITLESS_STARTS * unknowns)
-        )
+            left = _SURVEY_WORK * effort - self.work
+            enough = self._survey.is_enough(self.attempts, self.best, effort)
+            count = 0 if enough else min(_GENERATION, round(left / (each + 1)))
 
     def _next_round(self) -> tuple[NetworkSearch | None, Trials | None]:
         self._rounds += 1
@@ -251,7 +225,7 @@ class Searcher:
 
     def _alternate(self, effort: float) -> None:
         def spent() -> bool:
-            return self._work() - self._work_before > _WORK * effort * self.study.size
+            return self.work > _WORK * effort * self.study.size
 
         while self._rounds < math.ceil(_ROUNDS * effort) and not spent():
             network, trials = self._next_round()

@@ -5,12 +5,14 @@ Two in three are fresh. The others hop from a good optimum, with some of its unk
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from aopinn.arrays import Array
 from aopinn.likelihood.coordinates import Coordinates
 from aopinn.likelihood.objective import Evaluation
+from aopinn.likelihood.residuals import same_means
 from aopinn.likelihood.space import ParameterSpace
 from aopinn.search.result import Part
 
@@ -23,7 +25,18 @@ _SIGNED_LINEAR_SHARE, _POSITIVE_LINEAR_SHARE = 0.1, 1e-6
 # or moves all of them by this many units of their logs.
 _ELITE, _REDRAWN, _SHAKEN = 8, (0.15, 0.35), (0.7, 2.0)
 # Optima whose costs differ by less count as one.
-SAME = 0.1
+_SAME = 0.1
+# It ends after so many starts for each unknown: if half of the fresh ones reach the best fit, if
+# `_HITS` do, and in any case after so many that found nothing better.
+_EASY_STARTS, _ENOUGH_STARTS, _FRUITLESS_STARTS, _HITS = 3, 20, 60, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """Where one descent ended. `point` is None if it was dropped or could not be integrated."""
+
+    origin: Part
+    point: Evaluation | None
 
 
 def has_wide_bounds(space: ParameterSpace) -> bool:
@@ -81,7 +94,7 @@ class Survey:
         """`fits` are those so far, the best first."""
         elite = list(fits[:1])
         for fit in fits:
-            elite += [fit] * (len(elite) < _ELITE and fit.cost > elite[-1].cost + SAME)
+            elite += [fit] * (len(elite) < _ELITE and fit.cost > elite[-1].cost + _SAME)
         found: list[tuple[Part, Array]] = []
         for k in range(count):
             if elite and k % 3 == 2:
@@ -90,3 +103,20 @@ class Survey:
                 self._turn += 1
                 found.append(("shooting", self._fresh(self._turn % 4)))
         return found
+
+    def is_enough(
+        self, attempts: Sequence[Attempt], best: Evaluation | None, effort: float
+    ) -> bool:
+        tried, unknowns = len(attempts), effort * len(self._space.scalars)
+        if best is None:
+            return tried >= _ENOUGH_STARTS * unknowns
+        reached = [
+            bool(a.point and (a.point.cost < best.cost + _SAME or same_means(a.point, best)))
+            for a in attempts
+        ]
+        fresh = [hit for a, hit in zip(attempts, reached, strict=True) if a.origin != "probe"]
+        return (
+            (tried >= _EASY_STARTS * unknowns and 2 * sum(fresh) >= len(fresh))
+            or (tried >= _ENOUGH_STARTS * unknowns and sum(fresh) >= _HITS)
+            or (tried - reached.index(True) >= _FRUITLESS_STARTS * unknowns)
+        )

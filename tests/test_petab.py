@@ -1,0 +1,236 @@
+"""PEtab problems on A <-> B, whose solution, steady state and best fit are known by hand."""
+
+import json
+import math
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from sbml import ESTIMATED, MEASURED, YAML, document, problem, reaction, rule, species
+from scipy import optimize, stats
+
+import aopinn
+from aopinn.cli.main import run
+from aopinn.likelihood.direct import Direct
+from aopinn.ode.compiled import CompiledModel
+from aopinn.petab.problem import read_problem
+from aopinn.search.descent import Descender, Start
+from aopinn.search.study import Study
+from aopinn.search.workers import Workers
+
+OBSERVED = "observableId observableFormula noiseFormula"
+
+
+def b_at(t, on=3.0, off=1.0, first=0.0, total=1.0):
+    rest = total * on / (on + off)
+    return rest + (first - rest) * np.exp(-(on + off) * np.asarray(t, float))
+
+
+def objective_of(path):
+    read = read_problem(path)
+    compiled = CompiledModel(read.model)
+    return Study(compiled, read.data.experiments, np.random.default_rng(0)).objective
+
+
+@pytest.mark.parametrize("scale", ["lin", "log", "log10"])
+@pytest.mark.parametrize("noise, law", [("normal", stats.norm), ("laplace", stats.laplace)])
+def test_each_noise_has_the_density_of_the_specification(tmp_path, scale, noise, law):
+    table = f"{OBSERVED} observableTransformation noiseDistribution\ny B 0.5*y {scale} {noise}"
+    to, slope = {"lin": (float, 1), "log": (math.log, 1 / 0.7)}.get(
+        scale, (math.log10, 1 / 0.7 / math.log(10))
+    )
+    expected = law.logpdf(to(0.7), to(b_at(1)), 0.5 * b_at(1)) + math.log(slope)
+    found = aopinn.simulate(problem(tmp_path, observables=table))
+    assert found.log_likelihood == pytest.approx(expected)
+
+
+@pytest.fixture
+def study(tmp_path):
+    return problem(
+        tmp_path,
+        conditions="conditionId on A\nslow k1 .\nfast k2 NaN\nfresh 2 a0",
+        observables=f"{OBSERVED}\ny observableParameter1_y*B noiseParameter1_y",
+        parameters=f"{ESTIMATED}\n"
+        + "\n".join(f"{n} log10 0.01 100 {x} 1" for n, x in dict(k1=1, k2=4, a0=3, s=2).items()),
+        measurements=f"""{MEASURED} preequilibrationConditionId observableParameters noiseParameters
+            y fast 0.2 1 . 1 0.1
+            y fast 0.2 1 slow s 0.2
+            y fast 0.1 1 slow s 0.3
+            y fresh 0.3 1 slow 1 s
+            y fresh inf 1 slow 1 0.4
+            y slow inf 1 . s 0.5""",
+    )
+
+
+def exact(k1, k2, a0, s):
+    rest = k1 / (k1 + 1)
+    means = [b_at(0.2, k2), *(s * b_at([0.2, 0.1], k2, first=rest))]
+    means += [*b_at([0.3, math.inf], 2, first=rest, total=a0 + rest), s * rest]
+    return means, stats.norm.logpdf(1, means, [0.1, 0.2, 0.3, s, 0.4, 0.5]).sum()
+
+
+def test_conditions_rests_and_parameters_of_rows(study):
+    found, (means, likelihood) = aopinn.simulate(study, values={"k2": 5}), exact(1, 5, 3, 2)
+    assert found.to_frame()["simulation"].astype(float).tolist() == pytest.approx(means)
+    assert found.log_likelihood == pytest.approx(likelihood)
+    assert "fresh at rest" in aopinn.check(study).experiments
+
+
+def test_the_gradient_goes_through_a_rest(study):
+    values = np.array([0.7, 2.0, 1.5, 0.8])
+    expected = optimize.approx_fprime(values, lambda x: -exact(*x)[1], 1e-7)
+    assert objective_of(study)(values).gradient == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_rest_waits_for_a_late_switch_and_may_never_come(tmp_path):
+    rows, rules = f"{MEASURED}\ny c inf 1", [rule("assignment", "u", "piecewise(5, time > 1e5, 1)")]
+    for law, rest in (("on*u - B", 15), ("on*u", None)):
+        model = document(
+            {"on": 3, "u": 0}, [species("B", 0)], [reaction("v", {}, {"B": 1}, law)], rules=rules
+        )
+        if rest:
+            found = aopinn.simulate(problem(tmp_path, model, measurements=rows))
+            assert found.outputs["y"] == pytest.approx([rest])
+        else:
+            with pytest.raises(aopinn.IntegrationError, match="never come to rest"):
+                aopinn.simulate(problem(tmp_path, model, measurements=rows))
+
+
+@pytest.mark.parametrize(
+    "kind, density",
+    [
+        ("normal", stats.norm(0.5, 2).logpdf),
+        ("laplace", stats.laplace(0.5, 2).logpdf),
+        ("logNormal", stats.lognorm(2, scale=math.exp(0.5)).logpdf),
+        ("logLaplace", stats.loglaplace(1 / 2, scale=math.exp(0.5)).logpdf),
+        ("parameterScaleNormal", lambda x: stats.norm(0.5, 2).logpdf(math.log10(x))),
+        ("parameterScaleLaplace", lambda x: stats.laplace(0.5, 2).logpdf(math.log10(x))),
+    ],
+)
+def test_each_prior_has_the_density_of_the_specification(tmp_path, kind, density):
+    table = f"{ESTIMATED} objectivePriorType objectivePriorParameters\non log10 0.01 99 3 1 {kind} 0.5;2"  # noqa: E501
+    prior = objective_of(problem(tmp_path, parameters=table)).prior
+    (low, *_), (high, gradient, _) = prior(np.array([0.2])), prior(np.array([7.0]))
+    assert high - low == pytest.approx(density(0.2) - density(7))
+    assert gradient == pytest.approx((density(7) - density(7 + 1e-6)) / 1e-6, rel=1e-4)
+
+
+@pytest.fixture
+def scaled(tmp_path):
+    """A rate, a scale, an offset and a sigma, with no nominal values; and the least squares."""
+    times = np.linspace(0, 2, 25)
+    values = 40 * b_at(times, 1.5) + 5 + np.random.default_rng(0).normal(0, 0.3, len(times))
+    rows = "".join(f"\ny c {t} {y}" for t, y in zip(times, values, strict=True))
+    path = problem(
+        tmp_path,
+        observables=f"{OBSERVED}\ny s*B+b sd",
+        parameters=ESTIMATED + "".join(f"\n{n} log10 1e-5 1e5 . 1" for n in ("on", "s", "b", "sd")),
+        measurements=MEASURED + rows,
+    )
+    best = optimize.least_squares(lambda x: x[1] * b_at(times, x[0]) + x[2] - values, [1, 30, 4])
+    return path, [*best.x, np.sqrt(np.mean(best.fun**2))]
+
+
+def test_scales_offsets_and_noise_are_solved_directly(scaled):
+    found = Direct(objective_of(scaled[0]))(np.array([scaled[1][0], 1e-3, 1e4, 77]))
+    assert found.values == pytest.approx(scaled[1], rel=1e-5)
+
+
+def test_other_processes_descend_to_the_same_bits(scaled):
+    workers = Workers(Descender(objective_of(scaled[0])))
+    starts = [Start(np.array([rate, 1, 1, 1]), math.inf, 30_000) for rate in (0.1, 9.0)]
+    alone = [(one.end.cost, one.work) for one in workers.begin(starts)]
+    workers.spread()
+    try:
+        assert [(one.end.cost, one.work) for one in workers.begin(starts)] == alone
+    finally:
+        workers.close()
+
+
+def test_a_fit_is_written_as_tables_that_simulate_again(scaled, tmp_path, capsys):
+    (path, best), out = scaled, tmp_path / "out"
+    assert run(["fit", str(path), "--json", "--out", str(out)]) == 0
+    printed = capsys.readouterr()
+    answer = json.loads(printed.out)
+    assert "found: The best log-likelihood" in printed.err and not answer["warnings"]
+    assert [one["estimate"] for one in answer["parameters"].values()] == pytest.approx(best, 1e-3)
+    (tmp_path / "parameters.tsv").write_bytes((out / "petab_parameters.tsv").read_bytes())
+    again, table = aopinn.simulate(path), pd.read_csv(out / "petab_simulations.tsv", sep="\t")
+    assert again.log_likelihood == pytest.approx(answer["log_likelihood"])
+    assert table["simulation"].tolist() == pytest.approx(again.outputs["y"])
+    assert aopinn.load_result(out).model.states == ("A", "B")
+
+
+def test_ctrl_c_keeps_the_best_fit(scaled, tmp_path):
+    def stop(message):
+        if message.startswith("6 starts") or message.startswith("interval"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as interruption:
+        aopinn.fit(scaled[0], out=tmp_path / "out", progress=stop)
+    kept = aopinn.load_result(tmp_path / "out")
+    assert kept == replace(interruption.value.result) and "interrupted" in kept.reason
+    assert kept.parameters["on"].estimate == pytest.approx(scaled[1][0], rel=1e-3)
+    assert kept.parameters["on"].interval == (None, None)
+
+
+def test_laplace_noise_fits_the_median():
+    values = [1.0, 2.0, 2.5, 2.75, 3.0, 4.0, 90.0]
+    text = '[equations]\nx = "0"\n[outputs]\nx = { expr = "x", noise = "laplace", sigma = 1 }'
+    found = aopinn.fit(aopinn.parse_model(text), pd.DataFrame({"t": range(7), "x": values}))
+    assert found.initial["x"].estimate == pytest.approx(2.75, abs=1e-3)
+    for end in found.initial["x"].interval:
+        rise = np.abs(np.subtract(values, end)).sum() - np.abs(np.subtract(values, 2.75)).sum()
+        assert 2 * rise == pytest.approx(3.84, rel=0.03)
+
+
+def test_a_conserved_sum_gives_a_formula_that_the_outputs_alone_do_not():
+    from aopinn.analysis.totals import conserved_totals
+
+    model = aopinn.parse_model(
+        '[equations]\na = "-k*a*b/v"\nb = "-k*a*b/v"\nc = "(k*a*b + 0)/w"\n[outputs]\nc = "c"\n'
+        '[parameters]\nk = "unknown"\nv = 2\nw = 4\n[initial]\na = 1\nb = "k"\nc = 0'
+    )
+    assert {str(total): str(x) for total, x in conserved_totals(model).items()} == {
+        "a - b": "1 - k",
+        "a + 2*c": "1",
+    }
+
+
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        ({"yaml": YAML.replace(": 1", ": 2.0.0")}, ["format", "not supported"]),
+        ({"yaml": YAML + "extensions: {sciml: 1}"}, ['"extensions"']),
+        ({"yaml": YAML + "x: !!python/object/apply:os.getcwd []"}, ["not plain YAML"]),
+        ({"yaml": YAML + "a: &a [1]\nb: *a"}, ["aliases"]),
+        ({"yaml": YAML.replace("model.xml", "'https://models.invalid/m'")}, ["nothing is fetched"]),
+        ({"observables": f"{OBSERVED}\ny __import__('os') 1"}, ["line 2", "not a formula"]),
+        ({"observables": f"{OBSERVED}\ny b 1"}, ["observableFormula", 'mean "B"']),
+        ({"observables": f"{OBSERVED}\ny 2^B^2 1"}, ["brackets"]),
+        ({"observables": f"{OBSERVED}\ny B noiseParameter1_y"}, ["noiseParameters", "1 value"]),
+        ({"observables": f"{OBSERVED} noiseDistribution\ny B 1 cauchy"}, ['"cauchy"']),
+        ({"observables": f"{OBSERVED} NoiseDistribution\ny B 1 laplace"}, ["not spelt"]),
+        ({"conditions": "conditionId of\nc 1"}, ['no "of"', 'mean "off"']),
+        ({"conditions": "conditionId on\nc 1"}, ["parameter table"]),
+        ({"measurements": f"{MEASURED}\ny d 1 1"}, ["line 2", "condition table"]),
+        ({"measurements": f"{MEASURED}\ny c 1 0,7"}, ['"measurement"', "decimal point"]),
+        ({"measurements": f"{MEASURED}\ny c -1 1"}, ["before the start"]),
+        ({"parameters": f"{ESTIMATED}\non log10 -2 2 1 1"}, ["linear space"]),
+    ],
+    ids=range(17),
+)
+def test_refusals_name_the_place_and_cause(tmp_path, change, words):
+    with pytest.raises(aopinn.InputError) as error:
+        aopinn.check(problem(tmp_path, **change))
+    assert all(word in str(error.value) for word in words), error.value
+
+
+def test_without_the_extra_the_error_names_it(tmp_path):
+    program = "import sys; sys.modules['libsbml'] = None; from aopinn.cli.main import main; main()"
+    command = [sys.executable, "-c", program, "check", problem(tmp_path)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "aopinn[petab]" in done.stderr
