@@ -20,6 +20,8 @@ from aopinn.ode.solver import Accuracy
 # more like the last would leave it this far behind the best.
 _BURSTS, _BURST, _PATIENCE, _BEHIND = 30, 10, 15.0, 2.0
 _SETTLED, _LEAST_RADIUS = 1e-3, 0.01
+# One descent must not take a whole survey's budget.
+_MOST_WORK = 2.5e10
 ROUGH_TOLERANCE = 1e-6
 # The optimiser's own work, in about nanoseconds, and that for each entry of its matrix.
 _WORK_OF_A_STEP, _WORK_OF_AN_ENTRY = 300_000, 600
@@ -68,6 +70,7 @@ class Descender:
             objective.compiled.work += _WORK_OF_A_STEP + _WORK_OF_AN_ENTRY * len(values) ** 2
             return objective(values)
 
+        deadline = objective.compiled.work + _MOST_WORK
         point, radius = cost(start.values), 1.0
         for _ in range(_BURSTS):
             before, point = point.cost, direct.better(point)
@@ -76,7 +79,8 @@ class Descender:
             )
             point, radius = found.point, max(found.radius, _LEAST_RADIUS)
             gain = before - point.cost
-            if gain < _SETTLED or point.cost - _PATIENCE * gain > start.best + _BEHIND:
+            hopeless = point.cost - _PATIENCE * gain > start.best + _BEHIND
+            if gain < _SETTLED or hopeless or objective.compiled.work > deadline:
                 break
         if point.cost > start.best + _BEHIND:
             return point

@@ -58,8 +58,8 @@ _MOST_PROBED = 8
 # A survey's budget of work, its starts at first and in each later generation, and the rounds that
 # the network has beside it.
 _SURVEY_WORK, _FIRST_STARTS, _GENERATION, _SURVEY_ROUNDS = 2.5e11, 6, 48, 4
-# Starting other processes costs about this much work.
-_WORK_OF_SPREADING = 2e9
+# Starting other processes costs about this much work, which so many unknowns always repay.
+_WORK_OF_SPREADING, _SPREAD_AT_ONCE = 2e9, 16
 
 
 class Searcher:
@@ -189,7 +189,8 @@ class Searcher:
         count, each, done = _FIRST_STARTS, 0.0, 0
         while count > 0:
             self.surveyed, best = True, self.best
-            if self._parallel and each * (done + count) > _WORK_OF_SPREADING:
+            large = len(self.study.space) >= _SPREAD_AT_ONCE
+            if self._parallel and (large or each * (done + count) > _WORK_OF_SPREADING):
                 workers.spread()
             starts = self._survey.starts(count, self.fits)
             given = best.cost if best else math.inf, self._shooter.most_evaluations
