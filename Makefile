@@ -30,7 +30,8 @@ lint: setup
 	$(BIN)/lint-imports --no-cache
 
 bench: setup
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench,petab]'
 	rm -rf results/benchmarks
+	test -z "$(PETAB)" || $(BIN)/python -m benchmarks.published "$(PETAB)"
 	for part in speed release recovery scaling studies epidemics false_warnings derivatives report; do \
 		$(BIN)/python -m benchmarks.$$part || exit; done

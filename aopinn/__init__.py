@@ -6,7 +6,7 @@ Names are loaded on first use, so that importing this package costs nothing.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from aopinn.api.backtest import backtest as backtest

@@ -21,6 +21,7 @@ TABLES = [
     ("false_warnings", tables.false_warnings),
     ("studies", tables.studies),
     ("epidemics", tables.epidemics),
+    ("published", tables.published),
     ("speed", tables.speed),
     ("scaling", tables.scaling),
     ("derivatives", tables.derivatives),

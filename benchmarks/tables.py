@@ -236,3 +236,32 @@ def epidemics(runs: list[Record]) -> str:
             ]
         )
     return table(["Fit", "Times the import", "Peak memory", "Truth covered"], rows)
+
+
+def published(runs: list[Record]) -> str:
+    """Log-likelihoods are given by how far they lie below the best that is known."""
+
+    def row(run: Record) -> list[object]:
+        best = max(run[k] for k in ("ours", "nominal", "longer") if run[k] is not None)
+
+        def gap(key: str) -> str:
+            return "none" if run[key] is None else f"{best - run[key]:.1f}"
+
+        first = [_median([run], key, "{:.1f} s") for key in ("first", "peer_first")]
+        return [
+            run["problem"].partition("_")[0],
+            run["unknowns"],
+            f"{run['relations']} of {run['states']}",
+            f"{run['seconds']:.0f} s",
+            *map(gap, ("ours", "network", "equal", "longer")),
+            *first,
+        ]
+
+    header = ["Problem", "Unknowns", "Relations", "Time", "aopinn", "Its network"]
+    header += ["pyPESTO", "In 10 times", "First: aopinn", "First: pyPESTO"]
+    solvers = dict.fromkeys(run["solver"] for run in runs)
+    return "\n\n".join(
+        f"pyPESTO with the solver of {solver}:\n\n"
+        + table(header, (row(run) for run in runs if run["solver"] == solver))
+        for solver in solvers
+    )

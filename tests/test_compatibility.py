@@ -26,6 +26,10 @@ BATCH = FIXTURES / "format1_batch"
 def arguments(name, function):
     given = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     yield f"{name}({', '.join(p.name for p in given if p.default is p.empty)})"
+    # An argument that was required may have become optional.
+    for count, p in enumerate(given, 1):
+        if p.default is not p.empty and p.kind is p.POSITIONAL_OR_KEYWORD:
+            yield f"{name}({', '.join(one.name for one in given[:count])})"
     for position, p in enumerate(given):
         if p.default is not p.empty:
             place = "" if p.kind is p.KEYWORD_ONLY else f", argument {position + 1}"

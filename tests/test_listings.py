@@ -207,7 +207,7 @@ def test_an_emitted_script_runs_by_itself(tmp_path):
     backend = find_backend()
     text = 'equations = { a = "x", x = "-a" }\noutputs = { y = "a" }'
     relations(text, Recording(backend, tmp_path))
-    command = [backend.program, "-q", str(tmp_path / "01.sing")]
+    command = [backend.current.program, "-q", str(tmp_path / "01.sing")]
     printed = subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
     assert "_[1]=x2-d1y" in printed
 

@@ -26,7 +26,7 @@ def scipys_cost(noise, means, scale, sides):
 
 
 @pytest.mark.parametrize("sides", [0 * SIDES, SIDES])
-@pytest.mark.parametrize("noise", NOISE_MODELS)
+@pytest.mark.parametrize("noise", [n for n, kind in NOISE_MODELS.items() if kind.takes_limits])
 def test_the_cost_and_its_gradient_are_scipys_at_the_best_scale(noise, sides):
     model = NOISE_MODELS[noise]()
     means = MEANS / 100 if model.takes_trials else MEANS

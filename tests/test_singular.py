@@ -75,7 +75,7 @@ def test_time_limit():
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 def test_memory_cap():
     script = 'string s = "12345678"; for (int i = 0; i < 26; i++) { s = s + s; } "survived";\n'
-    command = [find_backend().program, *FLAGS]
+    command = [find_backend().current.program, *FLAGS]
     transcript = run_process(command, script, timeout=60, memory=2**29)
     assert not transcript.finished
     assert "survived" not in transcript.lines

@@ -1,7 +1,7 @@
 """The analysis that a fit uses."""
 
 import logging
-import os
+from dataclasses import replace
 from functools import partial
 
 from aopinn.analysis.analyse import analyse
@@ -10,7 +10,7 @@ from aopinn.analysis.result import Analysis
 from aopinn.analysis.smooth import analyse_view, is_plain
 from aopinn.inference.structure import structural_warnings
 from aopinn.model.definition import Model
-from aopinn.singular.backend import Local, find_backend
+from aopinn.singular.backend import find_backend, identity, notes_of
 
 ELIMINATION_SECONDS = 10.0
 GLOBAL_SECONDS = 2.0
@@ -23,17 +23,22 @@ MOST_TERMS = 300
 def analysis_for_fit(model: Model, singular: str) -> Analysis:
     """That of the smooth view. If it is final, what it cannot promise is logged at once."""
     backend = find_backend(singular)
-    work = partial(
-        analyse,
-        timeout=ELIMINATION_SECONDS if len(model.states) <= LARGE else LARGE_SECONDS,
-        singular=backend,
-        globally=not model.varying,
-        global_timeout=GLOBAL_SECONDS,
-        max_terms=MOST_TERMS,
-    )
+
+    def work(view: Model) -> Analysis:
+        found = analyse(
+            view,
+            timeout=ELIMINATION_SECONDS if len(model.states) <= LARGE else LARGE_SECONDS,
+            singular=backend,
+            globally=not model.varying,
+            global_timeout=GLOBAL_SECONDS,
+            max_terms=MOST_TERMS,
+        )
+        return replace(found, notes=(*notes_of(backend), *found.notes))
+
     # Another Singular may finish what this one did not.
-    program = (backend.name, isinstance(backend, Local) and os.stat(backend.program).st_mtime_ns)
-    analysis = analyse_view(model, lambda view: cached(view, program, partial(work, view)))
+    analysis = analyse_view(
+        model, lambda view: cached(view, identity(backend), partial(work, view))
+    )
     for warning in structural_warnings(model, analysis) if is_plain(model) else ():
         logging.getLogger("aopinn").warning(warning)
     return analysis

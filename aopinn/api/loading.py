@@ -2,12 +2,25 @@
 
 import importlib
 import os
+import subprocess
 import sys
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
+from multiprocessing import parent_process
 
 _ESTIMATOR = "aopinn.inference.estimator"
+# A process that aborts can show nothing itself, so a shell waits to do it. It reads what was kept
+# on its descriptor 1. Workers are often killed on purpose, so for them it takes a fatal message.
+_WITNESS = """
+read -r word
+if [ "$1" ] && [ -z "$word" ] && ! grep -q '^F' "$0"; then rm -f "$0"; exit; fi
+[ "$word" = drop ] || cat <&1 >&2
+[ "$word" ] && exit
+rm -f "$0"
+echo "error: aopinn ended while TensorFlow was loading. On x86, it needs AVX instructions." >&2
+"""
 
 
 @contextmanager
@@ -22,7 +35,7 @@ def loading_estimator() -> Iterator[None]:
         return
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     thread = threading.Thread(target=_load, name="aopinn-import", daemon=True)
-    with _native_stderr_silenced():
+    with _native_stderr_kept():
         thread.start()
         try:
             yield
@@ -39,10 +52,24 @@ def _load() -> None:
 
 
 @contextmanager
-def _native_stderr_silenced() -> Iterator[None]:
-    """Drop what C++ writes to file descriptor 2. Python's `sys.stderr` still arrives."""
+def _native_stderr_kept() -> Iterator[None]:
+    """Hold back what C++ writes to file descriptor 2. Python's `sys.stderr` still arrives."""
     with ExitStack() as stack:
         with suppress(OSError):
+            kept = stack.enter_context(tempfile.NamedTemporaryFile())
+            with open(kept.name, "rb") as reader:
+                witness = subprocess.Popen(
+                    ["/bin/sh", "-c", _WITNESS, kept.name, "worker" if parent_process() else ""],
+                    stdin=subprocess.PIPE,
+                    stdout=reader,
+                    start_new_session=True,
+                )
+
+            def dismiss(kind: type[BaseException] | None, *_: object) -> None:
+                failed = kind is None and _ESTIMATOR not in sys.modules
+                witness.communicate(b"show\n" if failed else b"drop\n")
+
+            stack.push(dismiss)
             original = os.dup(2)
             stack.callback(os.close, original)
             stack.callback(os.dup2, original, 2)
@@ -50,6 +77,5 @@ def _native_stderr_silenced() -> Iterator[None]:
                 # A logger made meanwhile keeps this stream, so it has a descriptor of its own.
                 stream = open(os.dup(2), "w", buffering=1, errors="backslashreplace")
                 stack.enter_context(redirect_stderr(stream))
-            with open(os.devnull, "wb") as nowhere:
-                os.dup2(nowhere.fileno(), 2)
+            os.dup2(kept.fileno(), 2)
         yield

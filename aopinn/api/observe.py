@@ -13,7 +13,7 @@ from aopinn.api.inputs import ModelSource, require_positive, require_seed, with_
 from aopinn.data.options import DateStyle, DecimalMark, Options
 from aopinn.data.table import Source
 from aopinn.report.analysis import analysis_dict, analysis_latex, analysis_text
-from aopinn.singular.backend import Recording, find_backend
+from aopinn.singular.backend import Recording, find_backend, notes_of
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def observe(
     require_positive(timeout=timeout)
     require_seed(seed)
     model, found = with_data(model, data, Options.of(where, from_, to, dates, decimal))
-    backend = find_backend(singular)
+    backend = chosen = find_backend(singular)
     if emit_singular is not None:
         backend = Recording(backend, emit_singular)
     work = partial(
@@ -74,4 +74,6 @@ def observe(
         from aopinn.inference.verdicts import study_analysis
 
         analysis = study_analysis(model, analysis, found.experiments if found else None, int(seed))
-    return ObserveResult(**vars(replace(analysis, notes=(*model.warnings, *analysis.notes))))
+    return ObserveResult(
+        **vars(replace(analysis, notes=(*model.warnings, *notes_of(chosen), *analysis.notes)))
+    )

@@ -82,6 +82,8 @@ def _explain(error: BaseException) -> tuple[int, str]:
 
 def main() -> NoReturn:
     """The console script."""
+    # TensorFlow would reserve nearly all the memory of each GPU that it sees.
+    os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # A request to terminate unwinds like Ctrl-C, so that Singular and workers end too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -68,7 +68,11 @@ def study_analysis(
     own = [_verdicts(model, view, joint, k, observable, followed) for k in range(len(design))]
     overall = {name: _weakest([verdicts[name] for verdicts in own]) for name in own[0]}
     # Notes on what the view leaves open do not hold for the study.
-    notes = [note for note in view.notes if exact or note.startswith(("No relation", "Relations"))]
+    notes = [
+        note
+        for note in view.notes
+        if exact or note.startswith(("No relation", "Relations", "Singular"))
+    ]
     notes = [note for note in notes if not note.startswith(("The algebra could", "Global"))]
     notes += [NUMERICAL] * (not exact) + [ASSUMED] * (not experiments and needs_data(model))
     count = view.solution_count if followed else None

@@ -14,6 +14,7 @@ from aopinn.model.definition import Model
 from aopinn.ode.forms import arguments, numeric_form
 from aopinn.pinn.dense import curves_and_rates
 from aopinn.pinn.formulas import Formulas, Tensor
+from aopinn.pinn.graph import on_cpu
 
 # The defaults of Keras: the paper gives none.
 _RATE, _BETA_1, _BETA_2, _EPSILON = 1e-3, 0.9, 0.999, 1e-7
@@ -73,6 +74,7 @@ class AdamTrainer:
         self._train = tf.function(partial(self._descend), jit_compile=True, autograph=False)
         self._evaluate = tf.function(partial(self._terms), autograph=False)
 
+    @on_cpu()
     def train(
         self,
         network: keras.Model,
@@ -98,6 +100,7 @@ class AdamTrainer:
         network.set_weights([w.numpy().T for w in weights])
         return found.numpy().astype(float) if learn else parameters
 
+    @on_cpu()
     def evaluate(
         self, network: keras.Model, parameters: Array, targets: Targets
     ) -> tuple[float, Array]:

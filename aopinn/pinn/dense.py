@@ -6,10 +6,12 @@ import keras
 import tensorflow as tf
 
 from aopinn.pinn.formulas import Tensor
+from aopinn.pinn.graph import on_cpu
 
 HIDDEN = (50, 50, 50)
 
 
+@on_cpu()
 def dense_network(outputs: int, seed: int) -> keras.Sequential:
     """Maps a column of times, unscaled, to `outputs` curves. Kernels are Glorot uniform."""
     seeds = keras.random.SeedGenerator(seed)

@@ -3,7 +3,7 @@
 import importlib.metadata
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -11,6 +11,8 @@ from typing import Protocol
 from aopinn.errors import InputError, SetupError
 from aopinn.singular.container import container_remedy, find_container
 from aopinn.singular.process import FLAGS, Transcript, run_process
+
+_PROBE, _PROBE_SECONDS = 'system("version") >= 4300;\nquit;\n', 20.0
 
 
 class Backend(Protocol):
@@ -79,14 +81,56 @@ BACKENDS: dict[str, tuple[Callable[[], Backend | None], Callable[[], str]]] = {
 }
 
 
+class FirstWorking:
+    """The first that is found. One that is broken gives way to the next, and `notes` say so."""
+
+    def __init__(self, first: Backend, others: Iterator[Backend]) -> None:
+        self.current, self._others, self.notes = first, others, list[str]()
+
+    @property
+    def name(self) -> str:
+        return self.current.name
+
+    def run(self, script: str, *, timeout: float, patience: float | None = None) -> Transcript:
+        while True:
+            try:
+                transcript = self.current.run(script, timeout=timeout, patience=patience)
+                if transcript.errors or not transcript.lines:
+                    self._require_working()
+                return transcript
+            except SetupError as error:
+                if (other := next(self._others, None)) is None:
+                    raise
+                self.notes.append(
+                    f"Singular ({other.name}) is used, as the {self.name} one is broken: {error}"
+                )
+                self.current = other
+
+    def _require_working(self) -> None:
+        """An error, or silence, may be the script's fault or the program's."""
+        answer = self.current.run(_PROBE, timeout=_PROBE_SECONDS)
+        if answer.lines != ("1",):
+            raise SetupError("it does not answer as Singular 4.3 or later would. Reinstall it.")
+
+
 def find_backend(choice: str = "auto") -> Backend:
     if choice != "auto" and choice not in BACKENDS:
         choices = ", ".join(["auto", *BACKENDS])
         raise InputError(f"there is no Singular called {choice!r}. Choose one of {choices}.")
     candidates = list(BACKENDS.values()) if choice == "auto" else [BACKENDS[choice]]
-    for find, _ in candidates:
-        if backend := find():
-            return backend
+    found = (backend for find, _ in candidates if (backend := find()))
+    if first := next(found, None):
+        return FirstWorking(first, found) if choice == "auto" else first
     which = "" if choice == "auto" else f"{choice} "
     remedies = ", or ".join(remedy() for _, remedy in candidates)
     raise SetupError(f"no {which}Singular was found. To get one, {remedies}.")
+
+
+def notes_of(backend: Backend) -> list[str]:
+    return backend.notes if isinstance(backend, FirstWorking) else []
+
+
+def identity(backend: Backend) -> tuple[str, int]:
+    """It changes when another Singular is installed."""
+    own = backend.current if isinstance(backend, FirstWorking) else backend
+    return own.name, os.stat(own.program).st_mtime_ns if isinstance(own, Local) else 0

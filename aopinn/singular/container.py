@@ -32,7 +32,6 @@ _CONFINEMENT = (
 # limit kills only this shell. The client outlives it, and the file "$0" exists until it ends.
 _SHIELD = '(: >"$0"; "$@"; status=$?; rm -f "$0"; exit $status); exit $?'
 _ENGINE_SECONDS = 20.0
-_ENGINE_ERRORS = ("Error", "docker: ", "Cannot connect")
 
 
 @dataclass(frozen=True)
@@ -58,15 +57,11 @@ class Container:
             transcript = run_process(
                 command, script, timeout=timeout, patience=patience, memory=None
             )
+        except SetupError as error:
+            raise SetupError(f"{self.engine} could not run the image {IMAGE}: {error}") from None
         finally:
             if not transcript.finished:
                 self._remove(container, running)
-        errors = [line for line in transcript.lines if line.startswith(_ENGINE_ERRORS)]
-        if errors and not transcript.finished:
-            raise SetupError(
-                f"{self.engine} could not run the image {IMAGE} ({errors[0][:300]}). Mend that, "
-                "or choose another Singular with --singular."
-            )
         return transcript
 
     def _remove(self, container: str, running: Path) -> None:

@@ -1,5 +1,6 @@
 """Run one script in a child process, within limits of time and memory."""
 
+import signal
 import subprocess
 import tempfile
 import time
@@ -11,6 +12,7 @@ import pexpect
 from pexpect.fdpexpect import fdspawn
 
 from aopinn.errors import SetupError
+from aopinn.model.text import quote
 
 MEMORY_LIMIT = 2 * 2**30
 OUTPUT_LIMIT = 2**25
@@ -78,6 +80,15 @@ def run_process(
         raise SetupError(
             f"{command[0]} does not run: {text.strip()[-300:]}. "
             "Reinstall it, or choose another with --singular."
+        )
+    # The system kills a process that takes too much memory, and a container one that is too slow.
+    limited = out_of_memory or child.returncode == 128 + signal.SIGKILL
+    # Singular catches its own segmentation fault, and goes on.
+    if not limited and ((ended and child.returncode) or "Singular : signal" in text):
+        last = quote(" ".join(text.split())[-200:], 200)
+        raise SetupError(
+            f"Singular crashed (exit status {child.returncode}, last words {last}). Reinstall it, "
+            "or choose another with --singular."
         )
     finished = ended and child.returncode == 0 and not out_of_memory
     return Transcript(tuple(text.replace("\r", "").split("\n")[:-1]), finished)
