@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SCHOOL := examples/boarding_school
 
-.PHONY: bench setup demo test test-containers test-install lint
+.PHONY: bench setup demo docs test test-containers test-install lint
 
 setup: .venv/installed
 
@@ -22,6 +22,9 @@ test-containers: setup
 
 test-install: setup
 	PYTHON=$(BIN)/python tests/install.sh
+
+docs: setup
+	$(BIN)/mkdocs build --strict
 
 lint: setup
 	$(BIN)/ruff check .

@@ -9,6 +9,8 @@ import dataclasses
 import inspect
 import io
 import json
+import runpy
+import shutil
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -120,6 +122,25 @@ def test_a_batch_of_format_1_opens_whole():
     assert batch.groups["North"].parameters["k"].estimate == pytest.approx(0.7, rel=0.02)
     assert batch.to_frame()["status"].tolist() == ["converged", "failed"]
     assert "1 of 2 groups converged" in str(batch)
+
+
+def test_a_program_of_the_first_release_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["program.py", str(tmp_path)])
+    runpy.run_path(str(MODEL.with_name("program.py")))
+    assert capsys.readouterr().out == "done\n"
+
+
+def test_a_half_finished_batch_of_the_first_release_is_completed(tmp_path):
+    """Its figure and page are left out of the fixture, for their size."""
+    folder = shutil.copytree(FIXTURES / "format1_half_batch", tmp_path / "batch")
+    (north,) = folder.glob("out/groups/*")
+    before = aopinn.load_result(north)
+    (north / "mine.txt").write_text("kept")
+    batch = aopinn.fit(folder / "model.toml", folder / "data.csv", by="place", out=folder / "out")
+    assert list(batch.groups) == ["North", "South"] and batch.reused == []
+    found = aopinn.load_result(north).parameters["k"].estimate
+    assert found == pytest.approx(before.parameters["k"].estimate, rel=1e-4)
+    assert (north / "mine.txt").read_text() == "kept"
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The manual's commands and programs, run as they are printed."""
 
+import inspect
 import re
 import shlex
 import shutil
@@ -48,12 +49,20 @@ def test_the_python_page():
     assert low < 1.6692 / 0.44345 < high
 
 
+@pytest.mark.parametrize("name", [name for name in aopinn.__all__ if name.islower()])
+def test_the_reference_documents_each_argument(name):
+    function = getattr(aopinn, name)
+    documented = re.findall(r"^    (\w+): ", inspect.getdoc(function), re.MULTILINE)
+    assert documented == list(inspect.signature(function).parameters)
+    assert f"::: aopinn.{name}\n" in (ROOT / "docs" / "reference.md").read_text()
+
+
 def test_the_model_file_page():
     assert aopinn.parse_model(blocks("model-file.md", "toml")[0]).varying == ("beta",)
     assert len(aopinn.parse_model(blocks("model-file.md", "toml")[1]).states) == 6
 
 
-@pytest.mark.parametrize("example", ["seir", "sicrd", "saird"])
+@pytest.mark.parametrize("example", ["seir", "sicrd", "saird", "ages", "dose", "serology"])
 def test_example_data_come_from_the_command_in_their_model(example, monkeypatch):
     monkeypatch.chdir(Path("examples", example))
     command = re.search(r"aopinn (simulate .*)", Path("model.toml").read_text())[1]

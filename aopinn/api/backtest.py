@@ -59,8 +59,23 @@ def backtest(
 ) -> BacktestResult:
     """Refit at past times, and score the forecasts against what followed and a naive baseline.
 
-    `forecast` is the span of each, and `origins` their number: by default ten, evenly spread. The
-    other arguments are those of `fit`. Refits that `out` already holds are not made again.
+    Args:
+        model: A `Model`, or the path of a model file.
+        data: The path of a data file, or a DataFrame.
+        forecast: How far each forecast looks, in the model's unit of time.
+        origins: The number of refits: by default ten, evenly spread.
+        where: For a column, the value or list of values of the rows to keep.
+        from_: The first time or date to keep.
+        to: The last time or date to keep.
+        dates: How to read ambiguous dates: "day-first", "month-first", "iso-week" or "mmwr-week".
+        decimal: The decimal mark, "point" or "comma", if the file leaves it ambiguous.
+        out: A folder for the result. Refits that it already holds are not made again.
+        seed: The same input and seed give the same answer.
+        effort: A factor on the budget of the search and the profiles.
+        singular: Which Singular to run: "auto", "system", "bundled" or "docker".
+        jobs: The number of local processes that share the refits.
+        scheduler: The address of a Dask scheduler whose workers share them.
+        progress: Called with a short text at each step.
     """
     require_seed(seed)
     require_positive(forecast=0 if forecast is None else forecast, effort=effort)

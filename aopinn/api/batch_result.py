@@ -44,7 +44,11 @@ class BatchResult:
         }
 
     def to_frame(self, table: str = "summary") -> pd.DataFrame:
-        """The "summary", with a row for each group, or a table of `FitResult` for all groups."""
+        """A table of all groups.
+
+        Args:
+            table: "summary", or a table of `FitResult`, which then has a column for the group.
+        """
         if table == "summary":
             return overview.summary(self.groups)
         if table not in frames.TABLES:

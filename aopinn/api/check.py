@@ -120,7 +120,13 @@ def check(
 ) -> CheckResult:
     """Validate a model, and data if given, exactly as `fit` would. A fault raises `InputError`.
 
-    `where` maps a column to the value, or list of values, of the rows to keep. `from_` and `to` are
-    the first and last time to keep. `dates` and `decimal` settle what a file leaves ambiguous.
+    Args:
+        model: A `Model`, the path of a model file, or that of the YAML file of a PEtab problem.
+        data: The path of a data file, or a DataFrame. A PEtab problem has its own.
+        where: For a column, the value or list of values of the rows to keep.
+        from_: The first time or date to keep.
+        to: The last time or date to keep.
+        dates: How to read ambiguous dates: "day-first", "month-first", "iso-week" or "mmwr-week".
+        decimal: The decimal mark, "point" or "comma", if the file leaves it ambiguous.
     """
     return CheckResult(*with_data(model, data, Options.of(where, from_, to, dates, decimal)))

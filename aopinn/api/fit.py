@@ -81,17 +81,29 @@ def fit(
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> FitResult | BatchResult:
-    """Estimate a model's unknowns and hidden states from a data file or DataFrame.
+    """Estimate a model's unknowns and hidden states.
 
-    The YAML file of a PEtab problem stands in for both the model and the data.
-    `where`, `from_`, `to`, `dates` and `decimal` are those of `check`.
-    `forecast` is a span of model time beyond the data, and `effort` scales the search. `out` is a
-    folder for the result. A search that fails is returned with `status == "failed"`, not raised.
-    On Ctrl-C the best fit so far is saved to `out`, and is the `result` of the KeyboardInterrupt.
+    A search that fails is returned with `status == "failed"`, not raised. On Ctrl-C the best fit so
+    far is saved to `out`, and is the `result` of the KeyboardInterrupt.
 
-    With `by`, the rows of each value of that column are fitted on their own: in this process, on
-    `jobs` local workers, or on those of the Dask `scheduler` at that address. Groups that `out`
-    already holds, for the same model, data and settings, are not fitted again.
+    Args:
+        model: A `Model`, the path of a model file, or that of the YAML file of a PEtab problem.
+        data: The path of a data file, or a DataFrame. A PEtab problem has its own.
+        where: For a column, the value or list of values of the rows to keep.
+        from_: The first time or date to keep.
+        to: The last time or date to keep.
+        dates: How to read ambiguous dates: "day-first", "month-first", "iso-week" or "mmwr-week".
+        decimal: The decimal mark, "point" or "comma", if the file leaves it ambiguous.
+        out: A folder for the result.
+        seed: The same input and seed give the same answer.
+        forecast: How far to predict beyond the data, in the model's unit of time.
+        effort: A factor on the budget of the search and the profiles.
+        singular: Which Singular to run: "auto", "system", "bundled" or "docker".
+        by: A column. The rows of each of its values are fitted on their own, and groups that `out`
+            already holds are not fitted again.
+        jobs: The number of local processes that share the groups.
+        scheduler: The address of a Dask scheduler whose workers share them.
+        progress: Called with a short text at each step.
     """
     require_seed(seed)
     require_positive(forecast=forecast, effort=effort)

@@ -50,10 +50,20 @@ def observe(
 ) -> ObserveResult:
     """Decide what the outputs tell of each quantity, and derive formulas for the hidden states.
 
-    `globally` adds global identifiability. `timeout` bounds all elimination together, in seconds.
-    `elimination="paper"` uses the paper's Proposition 2. `singular` says which Singular to run, and
-    `emit_singular` names a folder in which to keep its scripts. `seed` picks the random point.
-    With `data`, the verdicts are for its experiments together. It is read as by `check`.
+    Args:
+        model: A `Model`, the path of a model file, or that of the YAML file of a PEtab problem.
+        data: A data file or DataFrame. With it, the answer is for all its experiments together.
+        globally: Whether to add global identifiability.
+        timeout: The limit on all elimination together, in seconds.
+        elimination: "default", or "paper" for the paper's Proposition 2.
+        singular: Which Singular to run: "auto", "system", "bundled" or "docker".
+        emit_singular: A folder in which to keep Singular's scripts and what they print.
+        seed: Picks the random point.
+        where: For a column, the value or list of values of the rows to keep.
+        from_: The first time or date to keep.
+        to: The last time or date to keep.
+        dates: How to read ambiguous dates: "day-first", "month-first", "iso-week" or "mmwr-week".
+        decimal: The decimal mark, "point" or "comma", if the file leaves it ambiguous.
     """
     require_positive(timeout=timeout)
     require_seed(seed)

@@ -40,19 +40,22 @@ class FitResult(Record):
         return fragment(self)
 
     def to_frame(self, table: str = "estimates") -> pd.DataFrame:
-        """One of the tables "estimates", "states", "outputs", "varying" and "forecast".
+        """A table of the result.
 
-        "quantiles" and "scenarios" are the forecast in the long form of the forecast hubs.
+        Args:
+            table: "estimates", "states", "outputs", "varying" or "forecast"; or "quantiles" or
+                "scenarios", which are in the long form of the forecast hubs.
         """
         if table not in frames.TABLES:
             raise InputError(f"there is no table {quote(table)}. Use {listing(frames.TABLES)}.")
         return frames.TABLES[table](self)
 
     def plot(self, what: str = "overview") -> "Figure":
-        """A Matplotlib figure: the "overview", or a part of the report.
+        """A Matplotlib figure.
 
-        The parts are "outputs", "varying", "forecast", "states", "experiments", "profiles",
-        "residuals" and "search".
+        Args:
+            what: "overview", or a part of the report: "outputs", "varying", "forecast", "states",
+                "experiments", "profiles", "residuals" or "search".
         """
         from aopinn.report.page import LAYOUTS
         from aopinn.report.panels import grid
@@ -62,7 +65,11 @@ class FitResult(Record):
         return grid(*LAYOUTS[what](self))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the result folder. A file that aopinn did not write is never replaced."""
+        """Write the result folder. A file that aopinn did not write is never replaced.
+
+        Args:
+            folder: Where. It is made if it is missing.
+        """
         write_files(Path(folder), self._files(), stale=FILES)
 
     def _files(self) -> dict[str, bytes]:

@@ -39,9 +39,17 @@ def sensors(
 ) -> SensorsResult:
     """The smallest sets of states to measure so that everything is observable and identifiable.
 
-    They add to the model's outputs, or with `from_scratch` replace them. `timeout` bounds the
-    search, in seconds, and `seed` picks the random point. With `data`, they are for its experiments
-    together. It is read as by `check`.
+    Args:
+        model: A `Model`, the path of a model file, or that of the YAML file of a PEtab problem.
+        data: A data file or DataFrame. With it, the answer is for all its experiments together.
+        from_scratch: Whether the sets replace the model's outputs. By default they add to them.
+        timeout: The limit on the search, in seconds.
+        seed: Picks the random point.
+        where: For a column, the value or list of values of the rows to keep.
+        from_: The first time or date to keep.
+        to: The last time or date to keep.
+        dates: How to read ambiguous dates: "day-first", "month-first", "iso-week" or "mmwr-week".
+        decimal: The decimal mark, "point" or "comma", if the file leaves it ambiguous.
     """
     require_positive(timeout=timeout)
     require_seed(seed)

@@ -48,14 +48,26 @@ def simulate(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
 ) -> Simulation:
-    """Measure a fully known model every `step` up to the time `until`, or at `times`.
+    """Measure a fully known model.
 
-    `values` sets what the model leaves unknown, and `inputs` is a data file with all else that it
-    reads from columns: inputs, experiments, known values, events, sigmas and trials. With `noise`
-    each output gets its declared noise: `sigma` is the scale of normal and lognormal noise where
-    the model fixes none, and `dispersion` is the k of the negative binomial.
+    A PEtab problem is simulated at its own rows and nominal values, and takes only `values`,
+    `noise`, `seed` and `out`.
 
-    A PEtab problem is simulated at its own rows and nominal values, which `values` may change.
+    Args:
+        model: A `Model`, the path of a model file, or that of the YAML file of a PEtab problem.
+        until: The last time.
+        step: The time between rows.
+        times: All the times, in place of `until` and `step`.
+        values: A number or expression for each parameter or initial value that the model leaves
+            unknown.
+        inputs: A data file with all that the model reads from columns: inputs, experiments, known
+            values, events, sigmas and trials.
+        noise: Whether each output gets its declared noise.
+        sigma: The scale of normal, lognormal or Laplace noise where the model fixes none. It
+            implies `noise`.
+        dispersion: The k of negative-binomial noise. It implies `noise`.
+        seed: Seeds the noise.
+        out: A new file for the table.
     """
     require_seed(seed)
     require_positive(step=step, sigma=sigma, dispersion=dispersion)

@@ -14,7 +14,11 @@ from aopinn.report.record import FORMAT
 
 
 def load_result(path: str | os.PathLike[str]) -> FitResult | BatchResult | BacktestResult:
-    """Open a result folder, or a file with the JSON of a fit, a batch or a backtest."""
+    """Open the stored result of a fit, a batch or a backtest, of this or any earlier version.
+
+    Args:
+        path: A result folder, or a file with its JSON.
+    """
     file = Path(path, RESULT_FILE) if Path(path).is_dir() else Path(path)
     content = read_bytes(file, limit=4 * 10**9, what="result file")
     try:

@@ -34,7 +34,11 @@ Entry = TypeVar("Entry")
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model file. A fault raises `InputError`, which names its place and remedy."""
+    """Read a model file. A fault raises `InputError`, which names its place and remedy.
+
+    Args:
+        path: The TOML file.
+    """
     content = read_bytes(Path(path), limit=document.MAX_BYTES, what="model file")
     text = decode_unicode(content)
     if text is None:
@@ -47,7 +51,12 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
 
 def parse_model(text: str, *, source: str = "model") -> Model:
-    """Read the text of a model file. `source` names it in messages."""
+    """Read the text of a model file.
+
+    Args:
+        text: Its TOML.
+        source: What messages call it.
+    """
     return build_model(document.read_tables(text, source), source, text)
 
 

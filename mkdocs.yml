@@ -1,0 +1,51 @@
+site_name: aopinn
+site_description: Fit an ODE model to partial measurements
+# The built site then opens from a folder, with no server.
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+nav:
+  - index.md
+  - Tutorial: tutorial.md
+  - Gallery:
+      - gallery/outbreak.md
+      - gallery/rt.md
+      - gallery/ages.md
+      - gallery/dose.md
+      - gallery/joint.md
+      - gallery/petab.md
+      - gallery/sensors.md
+  - Guide:
+      - model-file.md
+      - data.md
+      - studies.md
+      - forecasts.md
+      - petab.md
+      - analysis.md
+      - batches.md
+      - docker.md
+  - Reference:
+      - commands.md
+      - python.md
+      - reference.md
+      - glossary.md
+  - Background:
+      - method.md
+      - benchmarks.md
+      - listings.md
+      - paper.md
+      - architecture.md
