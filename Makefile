@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SCHOOL := examples/boarding_school
 
-.PHONY: bench setup demo docs test test-containers test-install lint
+.PHONY: bench setup demo docs test test-containers test-install test-oldest lint
 
 setup: .venv/installed
 
@@ -25,6 +25,9 @@ test-install: setup
 
 docs: setup
 	$(BIN)/mkdocs build --strict
+
+test-oldest:
+	PYTHON=$(PYTHON) tests/oldest.sh
 
 lint: setup
 	$(BIN)/ruff check .

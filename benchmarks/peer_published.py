@@ -16,12 +16,17 @@ from benchmarks.watch import Stop
 
 
 def _with_amici(path: Path) -> pypesto.Problem:
+    from petab import v1 as petab
     from pypesto.petab import PetabImporter
 
     folder = records.RESULTS / "amici" / path.parent.name
-    importer = PetabImporter.from_yaml(
-        str(path), output_folder=str(folder), model_name=path.parent.name
-    )
+    problem = petab.Problem.from_yaml(str(path))
+    # AMICI takes one set of parameters for each observable and condition.
+    if petab.measurement_table_has_timepoint_specific_mappings(
+        problem.measurement_df, allow_scalar_numeric_noise_parameters=True
+    ):
+        petab.flatten_timepoint_specific_output_overrides(problem)
+    importer = PetabImporter(problem, output_folder=str(folder), model_name=path.parent.name)
     return importer.create_problem(verbose=False)
 
 

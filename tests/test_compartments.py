@@ -73,6 +73,7 @@ def test_long_data_are_written_read_and_fitted():
     model = aopinn.parse_model(AGES)
     data = aopinn.simulate(model, until=40, values=TRUTH, sigma=2, seed=1).to_frame()
     assert list(data) == ["t", "group", "count"] and len(data) == 82
+    data.loc[4, "group"] = "Young"
     total = data.groupby("t", as_index=False)["count"].sum().assign(group="all")
     result = aopinn.fit(model, pd.concat([data, total]).sample(frac=1, random_state=0))
     for name, value in TRUTH.items():

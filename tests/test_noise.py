@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aopinn.model.noise import NOISE_MODELS, Observed
+from aopinn.model.definition import NOISE_MODELS
+from aopinn.model.noise import Observed
 
 VALUES, MEANS = np.array([3.0, 40, 9, 77, 20, 4]), np.array([5.0, 22, 14, 90, 11, 2.5])
 TRIALS, SIDES = np.full(6, 100.0), np.array([-1.0, 1, 0, 0, 0, -1])

@@ -25,8 +25,8 @@ from aopinn.data.series import commonest_spacing
 from aopinn.data.table import Source
 from aopinn.errors import InputError, IntegrationError, ModelFaultError
 from aopinn.model.assign import fully_known
+from aopinn.model.counts import LARGEST_COUNT
 from aopinn.model.definition import Input, Model, Output
-from aopinn.model.noise import LARGEST_COUNT
 from aopinn.ode.compiled import CompiledModel
 from aopinn.ode.known import Course, solve
 from aopinn.report.plain import to_plain

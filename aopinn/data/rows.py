@@ -107,7 +107,13 @@ def read_rows(
 def _by_level(model: Model, rows: Rows) -> Rows:
     @cache
     def matching(heading: str, level: str) -> Mask:
-        return _matching(rows.table, heading, [level], "split", "Give [indices] levels among")
+        found = _matching(rows.table, heading, [level], "split", "Give [indices] levels among")
+        # Letter case counts only where it tells two levels apart.
+        levels = {one for split in model.splits.values() for h, one in split if h == heading}
+        if list(map(fold, levels)).count(fold(level)) == 1:
+            codes, spelt = pd.factorize(_labels(rows.table, heading, "split"))
+            found |= np.array([fold(cell) == fold(level) for cell in spelt])[codes]
+        return found
 
     table, places, needed = spread_levels(model, rows.table, rows.columns, matching)
     whole = {extra_key("all levels", name): rows.columns[name] for name in places}

@@ -122,6 +122,8 @@ class Side:
         step = min(max(goal - _APPROACH - inner.height, _APPROACH) * error, _FIRST_STEP)
         self.end, self.frontier, growth, stalls = End.UNSETTLED, inner.position, _GROWTH, 0
         self._evaluations = 0
+        # Where an event passes a row the cost jumps, which holds a profile back as a bound would.
+        cliffs = len(self.confidence.objective.compiled.event_times.entries) > 0
         for _ in range(_MOST_NODES):
             if inner.position >= limit - 1e-9 or not step > 0:
                 self.end = End.OPEN
@@ -141,7 +143,7 @@ class Side:
                 return
             if node.height <= goal and gap < _HELD * step:
                 # A bound, or a limit of the model, holds the quantity back.
-                if node.converged and not outer and not stalls and node.position < limit:
+                if node.converged and not (outer or stalls or cliffs) and node.position < limit:
                     self.end = End.OPEN
                     return
                 inner = node if node.position >= limit - 1e-9 else inner

@@ -12,11 +12,23 @@ from typing import Literal
 
 import sympy
 
-from aopinn.model.noise import NOISE_MODELS, NoiseModel
+from aopinn.model.counts import Binomial, NegativeBinomial, Poisson
+from aopinn.model.noise import Laplace, LogLaplace, LogNormal, NoiseModel, Normal
 
 TIME = sympy.Symbol("t")
 # What `amount` stands for in an event that comes from a column. No name begins with a bracket.
 AMOUNT = sympy.Symbol("(amount)")
+
+# By the name in the model file. The first is the default.
+NOISE_MODELS: dict[str, type[NoiseModel]] = {
+    "normal": Normal,
+    "lognormal": LogNormal,
+    "poisson": Poisson,
+    "negbin": NegativeBinomial,
+    "binomial": Binomial,
+    "laplace": Laplace,
+    "loglaplace": LogLaplace,
+}
 
 Bounds = tuple[float, float]
 # For data in long form: the headings of the columns that choose the rows, each with its level.

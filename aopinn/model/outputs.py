@@ -6,10 +6,9 @@ from typing import Any, get_args
 import sympy
 
 from aopinn.errors import InputError, place
-from aopinn.model.definition import Kind, Output
+from aopinn.model.definition import NOISE_MODELS, Kind, Output
 from aopinn.model.document import check_keys, choice, column_name, flag, split_of
 from aopinn.model.indices import base_name
-from aopinn.model.noise import NOISE_MODELS
 from aopinn.model.scope import Scope
 
 _KEYS = (

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 
 from aopinn.arrays import Array
 from aopinn.inference.result import Band, Prediction
+from aopinn.model.definition import NOISE_MODELS
 from aopinn.model.indices import base_name, levels_of
-from aopinn.model.noise import NOISE_MODELS
 from aopinn.report.panels import (
     BLUE,
     GREEN,

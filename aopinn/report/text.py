@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Sequence
 
 from aopinn.inference.result import Estimate, Interval, differing
+from aopinn.model.definition import NOISE_MODELS
 from aopinn.model.indices import base_name
-from aopinn.model.noise import NOISE_MODELS
 from aopinn.model.summaries import PeakTime
 from aopinn.model.text import printable
 from aopinn.report.record import Reconstruction, Record, own_scalars, parts, scalars
