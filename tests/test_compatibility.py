@@ -18,11 +18,16 @@ import pytest
 
 import aopinn
 from aopinn.cli.main import build_parser, run
+from aopinn.paper.cases import FULL
+from aopinn.paper.rows import Row
+from aopinn.paper.tables import Reproduction
+from aopinn.search.result import Trial
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SURFACE = FIXTURES / "surface.txt"
 MODEL = FIXTURES / "format1" / "model.toml"
 BATCH = FIXTURES / "format1_batch"
+STORED = sorted((FIXTURES / "release0.2").glob("*.json"))
 
 
 def arguments(name, function):
@@ -84,6 +89,21 @@ def printed(*words):
     return json.loads(output.getvalue())
 
 
+def stored(path):
+    return aopinn.load_result(path).to_dict()
+
+
+def paper_run():
+    """At full settings, from rows that stand in for the trainings."""
+    values = dict.fromkeys(["S", "E", "I", "R", "epsilon"], 0.1)
+    trials, curves = [Trial({"epsilon": 0.1}, 1.0)], {"S": [1.0]}
+    rows = [
+        Row("illustrative", case, "baseline", 0, *[values] * 4, 1.0, values, trials, curves)
+        for case in ("partial", "full")
+    ]
+    return Reproduction(FULL, rows).to_dict()
+
+
 def json_keys():
     batch = aopinn.load_result(BATCH)
     values = ("--set", "beta=2", "--set", "gamma=1")
@@ -92,6 +112,8 @@ def json_keys():
         "error": printed("check"),
         "fit": aopinn.load_result(MODEL.parent).to_dict(),
         "fit --by": batch.to_dict() | {"groups": None},
+        **{f"0.2, {path.stem}": stored(path) for path in STORED},
+        "paper run": paper_run(),
         "new": printed("new", "sir"),
         "observe": printed("observe", MODEL, "--global"),
         "paper listings": printed("paper", "listings") | {"misprints": None},
@@ -122,6 +144,17 @@ def test_a_batch_of_format_1_opens_whole():
     assert batch.groups["North"].parameters["k"].estimate == pytest.approx(0.7, rel=0.02)
     assert batch.to_frame()["status"].tolist() == ["converged", "failed"]
     assert "1 of 2 groups converged" in str(batch)
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
+def test_what_release_0_2_stored_opens_whole(path, tmp_path):
+    kept = dict(leaves((), json.loads(path.read_text())))
+    assert kept.items() <= dict(leaves((), stored(path))).items()
+    result = aopinn.load_result(path)
+    assert str(result) and len(result.to_frame())
+    if isinstance(result, aopinn.FitResult):
+        assert result.model.states
+        result.save(tmp_path)
 
 
 def test_a_program_of_the_first_release_runs(tmp_path, monkeypatch, capsys):
