@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from sbml import ESTIMATED, MEASURED, YAML, document, problem, reaction, rule, species
+from sbml import ESTIMATED, EXCHANGE, MEASURED, YAML, document, problem, reaction, rule, species
 from scipy import optimize, stats
 
 import aopinn
@@ -77,6 +77,13 @@ def test_conditions_rests_and_parameters_of_rows(study):
     assert found.to_frame()["simulation"].astype(float).tolist() == pytest.approx(means)
     assert found.log_likelihood == pytest.approx(likelihood)
     assert "fresh at rest" in aopinn.check(study).experiments
+
+
+def test_what_sbml_leaves_unset_gets_the_usual_value_and_a_note(tmp_path):
+    model = EXCHANGE.replace(' size="2"', "").replace(' initialConcentration="0"', "")
+    path = problem(tmp_path, model.replace(' stoichiometry="1"', ""))
+    assert aopinn.simulate(path).outputs["y"] == pytest.approx([b_at(1)])
+    assert len(aopinn.check(path).notes) == 4
 
 
 def test_the_gradient_goes_through_a_rest(study):

@@ -61,6 +61,7 @@ def simulate_problem(
         to_plain(dict(zip(model.states, table[:, 2:].T, strict=True))),
         pd.DataFrame(simulation_table(problem, table[:, 1].tolist(), heading)).fillna(""),
         [experiment for experiment, _, _ in problem.places if experiment],
+        notes=list(problem.data.notes),
         log_likelihood=to_plain(float(likelihood)),
         _tabs=True,
     )

@@ -21,6 +21,7 @@ class Simulation:
     warnings: list[str] = field(default_factory=list)
     # Of the measurements of a PEtab problem.
     log_likelihood: float | None = None
+    notes: list[str] = field(default_factory=list, repr=False)
     _tabs: bool = field(default=False, repr=False)
 
     def __str__(self) -> str:
@@ -31,5 +32,5 @@ class Simulation:
         return self._frame.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("times", "outputs", "states", "experiments", "warnings", "log_likelihood")
+        names = ("times", "outputs", "states", "experiments", "warnings", "log_likelihood", "notes")
         return {name: getattr(self, name) for name in names}

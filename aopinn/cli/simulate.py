@@ -44,6 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     if arguments.json or arguments.out is None:
         emit(arguments, result)
+    tell("note", result.notes)
     tell("warning", result.warnings)
     if arguments.out is not None:
         tell("saved", [arguments.out])

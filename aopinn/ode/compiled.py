@@ -1,6 +1,7 @@
 """A model as machine code, which all its experiments and data sets share."""
 
 from functools import cached_property
+from typing import Any
 
 import sympy
 
@@ -49,6 +50,8 @@ class CompiledModel:
         changes = [numeric_form(model, e) for event in model.events for e in event.sets.values()]
         self._dynamics = [*self.rates.forms, *self.initial.forms, *changes, *times]
         self._driving: dict[frozenset[str], set[str]] = {}
+        # Many experiments start from one rest, whose solver they share.
+        self.rests: dict[object, Any] = {}
         # Of all solutions so far, in about nanoseconds: a measure that is the same on every run.
         self.work = 0
 

@@ -3,8 +3,6 @@
 Unlike `steady.py`, this follows the solution itself, so it keeps every total that the equations do.
 """
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from aopinn.arrays import Array
@@ -18,8 +16,6 @@ from aopinn.ode.varying import Spline
 # It is at rest once it is the same at two of these times in a row, within so many tolerances.
 _LOOKS, _SLACK = 10.0 ** np.arange(2.5, 11, 0.5), 10.0
 _EVALUATIONS_BETWEEN_LOOKS = 40
-# Many experiments start from one rest, which is then solved once.
-_SHARED: WeakKeyDictionary[Experiment, dict[object, "Resting"]] = WeakKeyDictionary()
 
 
 def solver_for(
@@ -34,10 +30,9 @@ def solver_for(
 ) -> Solver:
     origin = None
     if (before := experiment.before) is not None:
-        key = (compiled, accuracy.sizes.tobytes(), accuracy.tolerance, accuracy.most_evaluations)
-        shared = _SHARED.setdefault(before, {})
-        if (origin := shared.get((key, sensitivities))) is None:
-            origin = shared[key, sensitivities] = Resting(
+        settings = accuracy.sizes.tobytes(), accuracy.tolerance, accuracy.most_evaluations
+        if (origin := compiled.rests.get(key := (before, settings, sensitivities))) is None:
+            origin = compiled.rests[key] = Resting(
                 compiled, before, 1, accuracy, sensitivities, None
             )
     if experiment.at_rest:

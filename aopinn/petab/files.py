@@ -115,6 +115,11 @@ def read_files(path: Path) -> Files:
         _by_identifier(tables[key], _NEEDED[key][0]) for key in list(_NEEDED)[:3]
     )
     notes = ["The visualization files are not used."] * bool(settings.get("visualization_files"))
+    if any(row[column] for row in parameters.values() for column in _OLDER):
+        notes.append(
+            f"The columns {listing(_OLDER)} are not part of format 1, and are not used. A prior "
+            "belongs under objectivePriorType."
+        )
     return Files(
         str(path),
         printable(str(model)),
@@ -174,7 +179,7 @@ def _rows(source: str, content: bytes, needed: tuple[str, ...], extensible: bool
     for heading in filter(None, headings):
         absent = [one for one in _OPTIONAL if one not in headings and extensible]
         hint = "" if heading in _OPTIONAL else did_you_mean(heading, absent, 0.92)
-        if hint or headings.count(heading) > 1 or (extensible and heading in _OLDER):
+        if hint or headings.count(heading) > 1:
             raise InputError(
                 f"{source}: column {quote(heading)} is there twice, or is not spelt as in format "
                 f"1.{hint}"

@@ -1,5 +1,6 @@
 """What an SBML model means (Hucka and others 2019, Section 4), as the tables of a model file."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -174,7 +175,14 @@ class Translation:
         if reference.isSetStoichiometryMath():
             return self.now(reference.getStoichiometryMath().getMath())
         name = reference.getId()
-        return self.current(name) if name else number(reference.getStoichiometry())
+        return self.current(name) if name else self._count(reference)
+
+    def _count(self, reference: Any) -> Formula:
+        if math.isnan(count := reference.getStoichiometry()):
+            self.notes.append(
+                f"A stoichiometry of {reference.getSpecies()} is not set, and is taken as 1."
+            )
+        return number(1 if math.isnan(count) else count)
 
     def _law(self, name: str, writer: Writer) -> Formula:
         """A local parameter hides any other of its name."""
@@ -229,7 +237,14 @@ class Translation:
         if kind == "parameter" and element.isSetValue():
             return number(element.getValue())
         if kind == "speciesReference":
-            return number(element.getStoichiometry())
+            return self._count(element)
+        if kind != "parameter":
+            # SBML leaves it undefined, and this is what simulators take.
+            value = number(kind == "compartment")
+            self.notes.append(
+                f"The {kind} {name} has no initial value, and is taken as {value.text}."
+            )
+            return value
         raise _NoValueError(f"{name} has no value. Give it one.")
 
 
