@@ -28,6 +28,7 @@ from benchmarks.watch import Stop, Watch
 METHODS = {
     "aopinn": ("searches", "whole"),
     "scipy": ("peer_scipy", "run"),
+    "evolution": ("peer_scipy", "evolve"),
     "pypesto": ("peer_pypesto", "run"),
     "deepxde": ("peer_deepxde", "run"),
     "no-algebra": ("searches", "without_algebra"),
@@ -35,6 +36,8 @@ METHODS = {
     "no-network": ("searches", "without_network"),
     "no-shooting": ("searches", "without_shooting"),
 }
+# A peer that has not found the best fit in aopinn's time goes on to this many times that.
+LONGER = 10
 
 
 def _function(module: str, name: str) -> Any:
@@ -94,12 +97,13 @@ class Contest:
         done = self._done[case.suite, case.name, seed]
         if not (methods := [method for method in self._methods if method not in done]):
             return
-        # The judge uses the solver that this process compiles anyway.
-        judge = pools["peer_scipy"]
+        judge = pools["judge"]
         instance = judge.submit(_judge, "simulate", case, seed).result()
         for method in methods:
             budget = math.inf if method == "aopinn" else done["aopinn"]["seconds"]
+            given, budget = budget, budget * (LONGER if METHODS[method][0] != "searches" else 1)
             run = pools[METHODS[method][0]].submit(_attempt, method, instance, budget).result()
+            run["in_time"] = (run["first"] or run["seconds"]) <= given
             marks = judge.submit(_judge, "mark", instance, run.pop("values")).result()
             place = {"suite": case.suite, "of": self._sizes[case.suite], "problem": case.name}
             done[method] = {**place, "seed": seed, "method": method, **marks, **run}

@@ -1,7 +1,6 @@
 """LSODA on a right-hand side that Numba compiles, with forward sensitivities.
 
-It is the objective of the shooting peers. It also makes the data and judges every estimate, so
-aopinn is not marked by its own integrator.
+It makes the data and judges every estimate, so aopinn is not marked by its own integrator.
 """
 
 import warnings

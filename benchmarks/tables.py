@@ -7,7 +7,13 @@ from statistics import median
 
 from benchmarks.records import Record
 
-PEERS = {"aopinn": "aopinn", "scipy": "SciPy", "pypesto": "pyPESTO", "deepxde": "DeepXDE"}
+PEERS = {
+    "aopinn": "aopinn",
+    "scipy": "Multi-start",
+    "evolution": "Evolution",
+    "pypesto": "pyPESTO",
+    "deepxde": "DeepXDE",
+}
 ABLATIONS = {
     "aopinn": "aopinn",
     "no-algebra": "Without the algebra",
@@ -53,13 +59,22 @@ def recovery(runs: list[Record], methods: dict[str, str]) -> str:
                     yield [
                         suite,
                         label,
-                        _solved(own),
+                        f"{sum(run['solved'] and run['in_time'] for run in own)}/{len(own)}",
+                        _solved(own) if method not in ABLATIONS else "",
                         _solved(ours),
                         _median(own, "first", "{:.2f} s"),
                         _median(own, "error", "{:.1%}"),
                     ]
 
-    header = ["Problems", "Method", "Best fit", "aopinn, same runs", "First reached", "Error"]
+    header = [
+        "Problems",
+        "Method",
+        "Equal time",
+        "Ten times",
+        "aopinn, same runs",
+        "First reached",
+        "Error",
+    ]
     return table(header, rows())
 
 
@@ -72,8 +87,7 @@ def costs(runs: list[Record]) -> str:
                 setup = _median(list(earliest.values()), "setup", "{:.1f} s")
                 yield [
                     label,
-                    # The judge has compiled the solver in SciPy's process before it runs.
-                    "as pyPESTO" if method == "scipy" else setup,
+                    setup,
                     _median(own, "tries", "{:.0f}"),
                     f"{min(memory):.0f} to {max(memory):.0f} MB",
                 ]
