@@ -173,7 +173,7 @@ def _notes(
     unmeasured = [name for name in files.observables if name not in measured]
     starts = any(row["initializationPriorParameters"] for row in files.parameters.values())
     notes = {
-        f"{listing(unmeasured)} are never measured, and are left out.": unmeasured,
+        f"What is never measured is left out: {listing(unmeasured)}.": unmeasured,
         f"Each of {listing(split)} is one output for each set of its parameters.": split,
         "The initialization priors are not used: the search has its own starts.": starts,
         "A measurement at steady state is shown at time 0 of an experiment that is at rest.": any(
