@@ -17,6 +17,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_overloads: false
             separate_signature: true
 nav:
   - index.md
