@@ -15,7 +15,7 @@ from aopinn.analysis.proposition2 import paper_relations
 from aopinn.analysis.rank import identifiability, observability, start_symbol
 from aopinn.analysis.result import Analysis, Relation, Verdict
 from aopinn.analysis.series import is_rational
-from aopinn.analysis.totals import conserved_totals, measuring_totals, with_values
+from aopinn.analysis.totals import conserved_totals, measuring_totals
 from aopinn.analysis.uniqueness import GlobalAnswer, decide_globally
 from aopinn.errors import InputError
 from aopinn.model.definition import Model
@@ -71,13 +71,13 @@ def analyse(
     relations = general = ELIMINATIONS[elimination](
         model, observable, backend, deadline=first, **limits
     )
-    if elimination == "default" and observable - {relation.state for relation in general}:
-        measuring = measuring_totals(model, totals)
-        if totals or any(model.known.values()):
-            relations = find_relations(
-                measuring, observable, backend, deadline=deadline, earlier=general, **limits
-            )
-        relations = tuple(with_values(relation, totals) for relation in relations)
+    missing = observable - {relation.state for relation in general}
+    if elimination == "default" and missing and (totals or any(model.known.values())):
+        measuring, values = measuring_totals(model, totals)
+        found = find_relations(
+            measuring, observable, backend, deadline=deadline, earlier=general, **limits
+        )
+        relations = tuple(relation.with_values(values) for relation in found)
     unique = GlobalAnswer({})
     if globally:
         deadline = began + timeout if global_timeout is None else time.monotonic() + global_timeout

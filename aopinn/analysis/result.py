@@ -1,7 +1,7 @@
 """What the analysis of a model finds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sympy
 
@@ -24,6 +24,14 @@ class Relation:
     singular: tuple[sympy.Expr, ...] = ()
     # The number of terms of the polynomial.
     terms: int = 2
+
+    def with_values(self, values: Mapping[sympy.Symbol, sympy.Expr]) -> "Relation":
+        return replace(
+            self,
+            polynomial=self.polynomial.xreplace(values),
+            formula=None if self.formula is None else self.formula.xreplace(values),
+            singular=tuple(factor.xreplace(values) for factor in self.singular),
+        )
 
 
 @dataclass(frozen=True)

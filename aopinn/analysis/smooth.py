@@ -115,16 +115,13 @@ def analyse_view(model: Model, analyse: Callable[[Model], Analysis]) -> Analysis
         hidden = [
             sympy.Symbol(x) for x in model.states if x not in solved and x not in model.outputs
         ]
-        polynomial = relation.polynomial.xreplace(conditions)
+        relation = relation.with_values(conditions)
+        polynomial = relation.polynomial
         # A formula may not rest on a condition on a state that is still to be found.
         itself = sympy.Symbol(relation.state)
         if any(guard.has(*hidden) for guard in guards_of([polynomial])) or polynomial.has(
             *(set(hidden) - {itself})
         ):
             continue
-        formula = None if relation.formula is None else relation.formula.xreplace(conditions)
-        singular = tuple(factor.xreplace(conditions) for factor in relation.singular)
-        relations.append(
-            replace(relation, polynomial=polynomial, formula=formula, singular=singular)
-        )
+        relations.append(relation)
     return replace(analysis, relations=tuple(relations))

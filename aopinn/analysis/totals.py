@@ -7,7 +7,6 @@ from dataclasses import replace
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
-from aopinn.analysis.result import Relation
 from aopinn.model.definition import TIME, Model, Output
 
 # With more states the elimination gains nothing from them in its time.
@@ -54,16 +53,9 @@ def _with_known_factors(model: Model, term: sympy.Expr) -> sympy.Expr:
     return sympy.Mul(*(model.with_known_values(f) if simple else f for f, simple in pairs))
 
 
-def measuring_totals(model: Model, totals: Totals) -> Model:
-    outputs = {f"(total {k})": Output(total, "") for k, total in enumerate(totals)}
-    return replace(model, outputs={**outputs, **model.outputs})
-
-
-def with_values(relation: Relation, totals: Totals) -> Relation:
-    values = {sympy.Symbol(f"(total {k})"): value for k, value in enumerate(totals.values())}
-    return replace(
-        relation,
-        polynomial=relation.polynomial.xreplace(values),
-        formula=None if relation.formula is None else relation.formula.xreplace(values),
-        singular=tuple(factor.xreplace(values) for factor in relation.singular),
-    )
+def measuring_totals(model: Model, totals: Totals) -> tuple[Model, dict[sympy.Symbol, sympy.Expr]]:
+    """The model with each sum as an output, and the values of those outputs."""
+    names = {f"(total {k})": total for k, total in enumerate(totals)}
+    outputs = {name: Output(total, "") for name, total in names.items()}
+    values = {sympy.Symbol(name): totals[total] for name, total in names.items()}
+    return replace(model, outputs={**outputs, **model.outputs}), values

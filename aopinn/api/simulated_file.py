@@ -32,10 +32,12 @@ def data_file(
         if np.all((values == np.round(values)) & (np.abs(values) < _LARGEST_WHOLE)):
             frame[name] = values.astype(np.int64)
     for output in model.outputs.values():
-        below = pd.to_numeric(frame[output.column], errors="coerce") < (output.limit or 0.0)
+        if not censor or output.limit is None:
+            continue
+        below = pd.to_numeric(frame[output.column], errors="coerce") < output.limit
         for column, level in output.split:
             below &= frame[column] == level
-        if censor and output.limit is not None and below.any():
+        if below.any():
             limit = f"<{output.limit:.10g}"
             frame[output.column] = frame[output.column].astype(object).mask(below, limit)
     if clock.origin is not None:

@@ -24,13 +24,14 @@ def simulate_problem(
     model, count, likelihood = problem.model, len(problem.places), 0.0
     compiled, found = CompiledModel(model), {}
     for experiment in problem.data.experiments:
+        times = experiment.times
         try:
-            course = solve(compiled, experiment.times, start=0.0, design=experiment)
+            course = solve(compiled, times, start=0.0, design=experiment)
         except IntegrationError as error:
             where = f" in {experiment.name}" * bool(experiment.name)
             raise IntegrationError(f"{path} cannot be simulated{where}: {error}.") from None
         for name, series in experiment.series.items():
-            rows, output = np.searchsorted(experiment.times, series.times), model.outputs[name]
+            rows, output = np.searchsorted(times, series.times), model.outputs[name]
             means, observed = course.outputs[name][rows], series.observed
             if name in course.sigmas:
                 observed = replace(observed, sigmas=course.sigmas[name][rows])

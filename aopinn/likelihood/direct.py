@@ -44,14 +44,13 @@ class Direct:
         own = np.array([kinds.get(b.name, "") if b.role == "parameter" else "" for b in scalars])
         self._means = np.flatnonzero((own == "linear") | (own == "factor"))
         self._factors, self._noise = own[self._means] == "factor", np.flatnonzero(own == "noise")
-        self.places = np.append(self._means, self._noise)
         self._normal = {y: n for y, n in objective.noise.items() if n.scale_option == "sigma"}
 
     def better(self, point: Evaluation) -> Evaluation:
         """The solution is exact for normal noise that does not depend on the scales. Otherwise it
         is near, and is kept only if it gains."""
         with suppress(IntegrationError, np.linalg.LinAlgError):
-            if len(self.places):
+            if len(self._means) or len(self._noise):
                 return min(point, self(point.values), key=lambda one: one.cost)
         return point
 

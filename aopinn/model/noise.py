@@ -149,12 +149,18 @@ class Normal(NoiseModel):
     def _log_jacobian(self, observed: Observed) -> float:
         return 0.0
 
-    def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
-        errors, derivatives = self.errors(observed.values, means)
+    def _sigmas(
+        self, observed: Observed, errors: Array, least: float
+    ) -> tuple[float | None, Array]:
+        """The output's scale, if it has one, and that of each row."""
         scale = self.sigma or self.held
         if self.estimates_scale and not scale:
             scale = self._best_sigma(observed, errors, least * self._unit(observed.values))
-        sigmas = np.full(len(errors), scale) if observed.sigmas is None else observed.sigmas
+        return scale, np.full(len(errors), scale) if observed.sigmas is None else observed.sigmas
+
+    def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
+        errors, derivatives = self.errors(observed.values, means)
+        scale, sigmas = self._sigmas(observed, errors, least)
         z = errors / sigmas
         costs, pulls, curvatures = (
             z * z / 2 + np.log(math.sqrt(2 * math.pi) * sigmas),
@@ -253,12 +259,12 @@ class Laplace(Normal):
 
     takes_limits = False
 
+    def _best_sigma(self, observed: Observed, errors: Array, least: float) -> float:
+        return max(float(np.abs(errors).mean()), least)
+
     def misfit(self, observed: Observed, means: Array, least: float = 0.0) -> Misfit:
         errors, derivatives = self.errors(observed.values, means)
-        scale = self.sigma or self.held
-        if self.estimates_scale and not scale:
-            scale = max(float(np.abs(errors).mean()), least * self._unit(observed.values))
-        sigmas = np.full(len(errors), scale) if observed.sigmas is None else observed.sigmas
+        scale, sigmas = self._sigmas(observed, errors, least)
         counted = 1.0 if observed.weights is None else observed.weights
         (sizes, pulls, curvatures), weights = absolute(errors / sigmas), derivatives / sigmas
         cost = float(np.sum(counted * (sizes + np.log(2 * sigmas)))) + self._log_jacobian(observed)

@@ -1,6 +1,7 @@
 """A model as machine code, which all its experiments and data sets share."""
 
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import sympy
@@ -30,25 +31,21 @@ class CompiledModel:
         everything = range(len(symbols))
         self.guards = Function(symbols, guards, everything)
         self.between_switches = self._held(guards) if guards else self.rates
+        changes = [[numeric_form(model, e) for e in event.sets.values()] for event in model.events]
         # For each event, the states that it sets and their new values.
         self.events = [
             (
                 [model.states.index(state) for state in event.sets],
-                Function(
-                    [*symbols, AMOUNT],
-                    [numeric_form(model, e) for e in event.sets.values()],
-                    everything,
-                ),
+                Function([*symbols, AMOUNT], forms, everything),
             )
-            for event in model.events
+            for event, forms in zip(model.events, changes, strict=True)
         ]
         constants = list(map(sympy.Symbol, model.constants))
         fixed = [*constants, *map(sympy.Symbol, model.from_columns)]
         times = [numeric_form(model, time) for event in model.events for time in event.times]
         self.event_times = Function(fixed, times, range(len(constants)))
         self.pulses = PulseFinder(self.rates.forms, guards, fixed, constants)
-        changes = [numeric_form(model, e) for event in model.events for e in event.sets.values()]
-        self._dynamics = [*self.rates.forms, *self.initial.forms, *changes, *times]
+        self._dynamics = [*self.rates.forms, *self.initial.forms, *chain(*changes), *times]
         self._driving: dict[frozenset[str], set[str]] = {}
         # Many experiments start from one rest, whose solver they share.
         self.rests: dict[object, Any] = {}

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -129,6 +129,10 @@ class Writer:
     notes: list[str]
     depth: int = 0
 
+    def hiding(self, local: Mapping[str, Formula]) -> "Writer":
+        """The same, but the `local` names come first."""
+        return replace(self, name=lambda word: local.get(word) or self.name(word))
+
     def __call__(self, node: Any) -> Formula:
         if node is None:
             raise InputError("it has no formula. Give it one.")
@@ -168,14 +172,7 @@ class Writer:
         names = [function.getArgument(k).getName() for k in range(function.getNumArguments())]
         if len(names) != len(arguments) or self.depth > MAX_NESTING:
             raise InputError(f"the function {name} calls itself, or gets the wrong arguments.")
-        bound = dict(zip(names, arguments, strict=True))
-        inner = Writer(
-            lambda word: bound.get(word) or self.name(word),
-            self.time,
-            self.functions,
-            self.notes,
-            self.depth + 1,
-        )
+        inner = replace(self.hiding(dict(zip(names, arguments, strict=True))), depth=self.depth + 1)
         return inner(function.getBody())
 
     def _piecewise(self, parts: list[Any]) -> Formula:

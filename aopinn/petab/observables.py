@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from aopinn.errors import InputError, place
 from aopinn.model.expression import evaluate
@@ -86,7 +86,7 @@ class Observables:
 
     def _formula(self, row: Row, column: str, local: Mapping[str, Formula]) -> Formula:
         translation = self._translation
-        writer = replace(translation.now, name=lambda n: local.get(n) or translation.current(n))
+        writer = translation.now.hiding(local)
         with place(row.where(column)):
             try:
                 return writer(parse_formula(row[column], translation.declares))

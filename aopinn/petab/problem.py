@@ -1,7 +1,7 @@
 """A PEtab problem as a `Model` and its `Observations`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -50,9 +50,11 @@ def read_problem(path: Path, values: Mapping[str, float | str] | None = None) ->
     if len(files.measurements) > MAX_ROWS:
         raise InputError(f"{path}: one fit may have at most {MAX_ROWS:,} rows. Keep fewer.")
     runs = [_run(row, files) for row in files.measurements]
-    used = {
-        name: row for name, row in files.conditions.items() if any(name in r for r in set(runs))
-    }
+    rows_of: dict[_Run, list[int]] = {}
+    for k, run in enumerate(runs):
+        rows_of.setdefault(run, []).append(k)
+    named = {name for run in rows_of for name in run[:2]}
+    used = {name: row for name, row in files.conditions.items() if name in named}
     headings = {heading for row in used.values() for heading in row.cells}
     sbml = files.document.getModel()
     outside = {name for name in headings if sbml.getElementBySId(name) is None}
@@ -70,20 +72,17 @@ def read_problem(path: Path, values: Mapping[str, float | str] | None = None) ->
     readings = list(map(observables.reading, files.measurements))
     outputs = observables.declare(readings)
     conditions.declare_others()
-    for name in (name for name in translation.valueless if name in translation.used):
+    for name in translation.missing:
         raise InputError(
             f"{files.sbml_source}: {name} has no value. Give it one, there or in a table."
         )
-    if len(set(runs)) > 1 or any(runs[0][1:]):
+    if len(rows_of) > 1 or any(runs[0][1:]):
         out.tables["experiments"]["column"] = '"condition"'
-    if not out.tables["equations"]:
-        raise InputError(f"{files.sbml_source}: nothing changes in time. Add a reaction or a rule.")
     model = parse_model(out.text(_HEADING), source=f"{path} as a model file")
     model = replace(model, unknown=unknown, source=str(path))
     experiments, listings, places = [], [], [("", "", 0)] * len(runs)
-    for run in dict.fromkeys(runs):
-        rows = [k for k, own in enumerate(runs) if own == run]
-        name = _label(run, runs) if model.experiments else ""
+    for run, rows in rows_of.items():
+        name = _label(run, rows_of) if model.experiments else ""
         experiment = replace(conditions.experiment(*run[:2]), name=name, at_rest=run[2])
         measured = [(files.measurements[k], readings[k], outputs[k]) for k in rows]
         experiment, part, positions = _measured(model, experiment, measured)
@@ -110,7 +109,7 @@ def _run(row: Row, files: Files) -> _Run:
     return row[_CONDITIONS[0]], row[_CONDITIONS[1]], math.isinf(time)
 
 
-def _label(run: _Run, runs: Sequence[_Run]) -> str:
+def _label(run: _Run, runs: Collection[_Run]) -> str:
     condition, before, at_rest = run
     ambiguous = before and any(one[0] == condition and one[1] != before for one in runs)
     return condition + f" after {before}" * bool(ambiguous) + " at rest" * at_rest

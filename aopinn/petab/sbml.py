@@ -29,7 +29,7 @@ class Translation:
         self.notes = ["The model's constraints are not checked."] * bool(model.getNumConstraints())
         self.overrides: dict[str, Override] = {}
         # Those that have no value, and those that some formula needs.
-        self.valueless: list[str] = []
+        self._valueless: list[str] = []
         self.used: set[str] = set()
         self._functions = _by_id(model.getListOfFunctionDefinitions())
         self._species = _by_id(model.getListOfSpecies())
@@ -61,20 +61,25 @@ class Translation:
         }
         changing |= {name for name in reacting if not self._is_held(name)} | self._diluted
         changing |= set(self._species if lasting else ())
-        self._state_ids = [n for n in self.quantities if n in changing and n not in self.assigned]
+        state_ids = [n for n in self.quantities if n in changing and n not in self.assigned]
         self.out.taken |= {*self.quantities, *self._reactions, *given}
         self.names = {n: self.out.fresh(n) if n == "t" else n for n in sorted(self.out.taken)}
         self._outer = dict(self.names)
-        for name in sorted(self._given.intersection(self._state_ids)):
+        for name in sorted(self._given.intersection(state_ids)):
             self.names[name] = self.out.fresh(f"{name}_state")
         self.states = {
             n: self.out.fresh(f"{n}_amount") if n in self._diluted else self.names[n]
-            for n in self._state_ids
+            for n in state_ids
         }
         self.now = Writer(self.current, Formula("t"), self._functions, self.notes)
         self._at_start = Writer(self.start, number(0), self._functions, self.notes)
         self._first: dict[str, Formula] = {}
         self._waiting: set[str] = set()
+
+    @property
+    def missing(self) -> list[str]:
+        """Those without a value that a formula written so far needs."""
+        return [name for name in self._valueless if name in self.used]
 
     def declares(self, name: str) -> bool:
         return name in self.quantities or name in self._reactions or name in self._given
@@ -124,6 +129,8 @@ class Translation:
             if name in self.quantities:
                 with self.within(f"{element.getElementName()} {name}"):
                     self._declare(name, flows[name])
+        if not tables["equations"]:
+            raise InputError(f"{self.source}: nothing changes in time. Add a reaction or a rule.")
         tables["time"]["start"] = "0"
         return self.out
 
@@ -142,7 +149,7 @@ class Translation:
                 value = self._initial(name)
                 tables["parameters" if value.is_number else "definitions"][own] = value_of(value)
             except _NoValueError:
-                self.valueless.append(name)
+                self._valueless.append(name)
 
     def _is_concentration(self, name: str) -> bool:
         species = self._species[name]
@@ -195,10 +202,7 @@ class Translation:
                 self._outer[key] = self.out.fresh(f"{parameter.getId()}_{name}")
             self.out.tables["parameters"][self._outer[key]] = number(parameter.getValue()).text
             local[parameter.getId()] = Formula(self._outer[key])
-        inner = Writer(
-            lambda n: local.get(n) or writer.name(n), writer.time, self._functions, self.notes
-        )
-        return inner(law.getMath())
+        return writer.hiding(local)(law.getMath())
 
     def _initial(self, name: str) -> Formula:
         if name not in self._first:

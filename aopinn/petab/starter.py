@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from aopinn.errors import InputError
 from aopinn.model.file import parse_model
 from aopinn.petab.document import read_sbml
 from aopinn.petab.events import write_events
@@ -13,9 +12,7 @@ def model_file(path: Path) -> str:
     translation = Translation(read_sbml(path)[0], str(path))
     out = translation.write()
     write_events(translation)
-    if not out.tables["equations"]:
-        raise InputError(f"{path}: nothing changes in time. Add a reaction or a rule.")
-    for name in (name for name in translation.valueless if name in translation.used):
+    for name in translation.missing:
         out.tables["parameters"][translation.names[name]] = '"unknown"'
     shown = (translation.names[name] for name in translation.states)
     out.tables["outputs"] = {name: f'"{name}"' for name in shown}

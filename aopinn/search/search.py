@@ -10,7 +10,6 @@ import numpy as np
 
 from aopinn.errors import IntegrationError, ModelFaultError
 from aopinn.likelihood.objective import Evaluation
-from aopinn.likelihood.residuals import same_means
 from aopinn.search import probes
 from aopinn.search.descent import Descender, Start
 from aopinn.search.layers import Layers
@@ -114,13 +113,8 @@ class Searcher:
         return next(iter(self.fits), None)
 
     def _at_best(self) -> list[Part]:
-        """With exact data the likelihood is all integration error, so fitted values count too."""
         best = self.best
-        return [
-            a.origin
-            for a in self.attempts
-            if a.point and best and (a.point.cost < best.cost + _SAME or same_means(a.point, best))
-        ]
+        return [a.origin for a in self.attempts if best and a.reaches(best, _SAME)]
 
     def _methods(self) -> list[str]:
         parts = self._at_best()
@@ -130,11 +124,9 @@ class Searcher:
     @property
     def confirmed(self) -> bool:
         """By both methods, or by repeats and by residuals that leave nothing to explain."""
-        best = self.best
-        repeated = len(self._at_best()) > 1
-        if (self.surveyed or not self._layers) and self._at_best().count(
-            "shooting"
-        ) >= _REPEATS_ALONE:
+        best, parts = self.best, self._at_best()
+        repeated = len(parts) > 1
+        if (self.surveyed or not self._layers) and parts.count("shooting") >= _REPEATS_ALONE:
             return True
         return len(self._methods()) > 1 or bool(best and repeated and self.study.near_noise(best))
 

@@ -38,6 +38,11 @@ class Attempt:
     origin: Part
     point: Evaluation | None
 
+    def reaches(self, best: Evaluation, margin: float) -> bool:
+        """With exact data the likelihood is all integration error, so fitted values count too."""
+        point = self.point
+        return bool(point and (point.cost < best.cost + margin or same_means(point, best)))
+
 
 def has_wide_bounds(space: ParameterSpace) -> bool:
     """Whether the model itself says to look further than the box around the sizes."""
@@ -110,10 +115,7 @@ class Survey:
         tried, unknowns = len(attempts), effort * len(self._space.scalars)
         if best is None:
             return tried >= _ENOUGH_STARTS * unknowns
-        reached = [
-            bool(a.point and (a.point.cost < best.cost + _SAME or same_means(a.point, best)))
-            for a in attempts
-        ]
+        reached = [attempt.reaches(best, _SAME) for attempt in attempts]
         fresh = [hit for a, hit in zip(attempts, reached, strict=True) if a.origin != "probe"]
         return (
             (tried >= _EASY_STARTS * unknowns and 2 * sum(fresh) >= len(fresh))
