@@ -93,8 +93,8 @@ class AdamTrainer:
         *weights, found = self._train(
             _variables(network, parameters),
             _Batch.of(targets),
-            _Batch.of(watched or targets),
-            tf.constant(epochs // CHECK_EVERY),
+            watched and _Batch.of(watched),
+            tf.constant(epochs),
             tf.constant(float(learn)),
         )
         network.set_weights([w.numpy().T for w in weights])
@@ -124,37 +124,49 @@ class AdamTrainer:
         return total, tf.reduce_sum(equations * equations, axis=0)
 
     def _descend(
-        self, start: list[Tensor], batch: _Batch, watched: _Batch, checks: Tensor, learn: Tensor
+        self,
+        start: list[Tensor],
+        batch: _Batch,
+        watched: _Batch | None,
+        epochs: Tensor,
+        learn: Tensor,
     ) -> list[Tensor]:
-        def epoch(done: Tensor, variables: Tensor, means: Tensor, squares: Tensor) -> Tensor:
+        """The variables travel as one vector, which leaves XLA few kernels to compile."""
+
+        def split(vector: Tensor) -> list[Tensor]:
+            parts = tf.split(vector, [x.shape.num_elements() for x in start])
+            return [tf.reshape(part, x.shape) for part, x in zip(parts, start, strict=True)]
+
+        def epoch(
+            done: Tensor, vector: Tensor, mean: Tensor, square: Tensor, least: Tensor, best: Tensor
+        ) -> tuple[Tensor, ...]:
+            variables = split(vector)
             with tf.GradientTape() as tape:
                 tape.watch(variables)
                 total = self._terms(variables, batch)[0]
-            gradients = tape.gradient(total, variables, unconnected_gradients="zero")
-            gradients[-1] *= learn
-            means = [m + (g - m) * (1 - _BETA_1) for m, g in zip(means, gradients, strict=True)]
-            squares = [
-                v + (g * g - v) * (1 - _BETA_2) for v, g in zip(squares, gradients, strict=True)
-            ]
+            *weights, parameters = tape.gradient(total, variables, unconnected_gradients="zero")
+            gradient = _joined([*weights, learn * parameters])
+            checking = (done > 0) & (done % CHECK_EVERY == 0)
+            if watched:
+                total = tf.cond(checking, lambda: self._terms(variables, watched)[0], lambda: least)
+            better = checking & (total < least)
+            least, best = tf.where(better, total, least), tf.where(better, vector, best)
+            mean += (gradient - mean) * (1 - _BETA_1)
+            square += (gradient * gradient - square) * (1 - _BETA_2)
             step = tf.cast(done + 1, tf.float32)
             rate = _RATE * tf.sqrt(1 - _BETA_2**step) / (1 - _BETA_1**step)
-            variables = [
-                x - rate * m / (tf.sqrt(v) + _EPSILON)
-                for x, m, v in zip(variables, means, squares, strict=True)
-            ]
-            return done + 1, variables, means, squares
+            vector -= rate * mean / (tf.sqrt(square) + _EPSILON)
+            return done + 1, vector, mean, square, least, best
 
-        def stretch(state: Tensor, least: Tensor, best: Tensor) -> Tensor:
-            end = state[0] + CHECK_EVERY
-            state = tuple(tf.while_loop(lambda done, *_: done < end, epoch, state))
-            total = self._terms(state[1], watched)[0]
-            better = total < least
-            best = [tf.where(better, new, old) for new, old in zip(state[1], best, strict=True)]
-            return state, tf.where(better, total, least), best
+        vector = _joined(start)
+        zeros = tf.zeros_like(vector)
+        first = (tf.constant(0), vector, zeros, zeros, tf.constant(np.inf), vector)
+        # An epoch judges the variables that it begins with, so the last ones need one more.
+        return split(tf.while_loop(lambda done, *_: done <= epochs, epoch, first)[-1])
 
-        zeros = [tf.zeros_like(x) for x in start]
-        first = ((tf.constant(0), start, zeros, zeros), tf.constant(np.inf), start)
-        return tf.while_loop(lambda state, *_: state[0] < checks * CHECK_EVERY, stretch, first)[2]
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return tf.concat([tf.reshape(part, [-1]) for part in parts], axis=0)
 
 
 def _variables(network: keras.Model, parameters: Array) -> list[Tensor]:
