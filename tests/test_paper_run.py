@@ -128,6 +128,15 @@ def test_the_data_only_protocol_needs_nothing_but_the_measurements():
     assert found[:, 1] == pytest.approx(data.training.truth[:, 1], abs=1e-4)
 
 
+def test_the_data_only_protocol_holds_where_the_output_is_nearly_zero():
+    case = CASE["with-R0"]
+    data = measurements.measure(case, 0)
+    truth = np.array(list(case.true_parameters.values()))
+    targets = Methods(case, QUICK).augmenting(data, "proposed:data-only")(data.training, truth)
+    assert data.training.outputs.min() < 1e-4
+    assert targets.states[:, 0] == pytest.approx(data.training.truth[:, 0], abs=2e-3)
+
+
 def test_rse_is_one_for_the_mean_and_zero_for_the_truth():
     actual = np.array([[1.0, 1.0], [2.0, 5.0], [6.0, 3.0]])
     assert rse(np.column_stack([np.full(3, 3.0), actual[:, 1]]), actual) == pytest.approx([1, 0])

@@ -1,19 +1,19 @@
 """The data of an experiment, and its derivatives by either protocol (Komatsu 2025, Section 4.4)."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 
 from aopinn.arrays import Array
 from aopinn.model.definition import TIME, Model, split_derivative
-from aopinn.model.noise import Normal
+from aopinn.model.noise import LogNormal, Normal
 from aopinn.ode.forms import numeric_form
 from aopinn.ode.known import solve
 from aopinn.ode.pointwise import Pointwise
 from aopinn.paper.cases import END, Case
-from aopinn.search.smoothing import Samples, smooth
+from aopinn.search.smoothing import Samples, Smooth, smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Data:
         return times[order], np.concatenate([s.outputs for s in splits])[order]
 
 
-# The derivative of some order of the named output, at the times of a split.
+# The derivative of some order, from 0, of the named output, at the times of a split.
 Derivative = Callable[[str, int, Split], Array]
 
 
@@ -84,14 +84,21 @@ def published_derivatives(truth: Model) -> Derivative:
 
 
 def estimated_derivatives(model: Model, times: Array, outputs: Array) -> Derivative:
-    """The data-only protocol: the mean of the Gaussian process that `fit` puts through the data."""
-    # Draws come in antithetic pairs, so their mean is the posterior mean whatever the seed.
-    random = np.random.default_rng(0)
-    smooths = {
-        name: smooth(Samples(times, values, np.ones(len(times))), Normal(), 1.0, (0, END), random)
-        for name, values in zip(model.outputs, outputs.T, strict=True)
-    }
-    return lambda name, order, split: smooths[name].derivatives(split.times, order)[order].mean(0)
+    """The data-only protocol: the Gaussian process of `fit`, at its posterior mean.
+
+    A positive series is smoothed in logs. The formulas divide by the output, so its relative error
+    counts, down to the tails.
+    """
+
+    def through(values: Array) -> Smooth:
+        noise = LogNormal() if values.min() > 0 else Normal()
+        samples = Samples(times, values, np.ones(len(times)))
+        drawn = smooth(samples, noise, 1.0, (0, END), np.random.default_rng(0))
+        # Draws come in antithetic pairs, so their mean is the posterior mean whatever the seed.
+        return replace(drawn, weights=drawn.weights.mean(axis=0, keepdims=True))
+
+    smooths = dict(zip(model.outputs, map(through, outputs.T), strict=True))
+    return lambda name, order, split: smooths[name].derivatives(split.times, order)[order][0]
 
 
 def signals(model: Model, names: Sequence[str], split: Split, derivative: Derivative) -> Array:
@@ -103,8 +110,6 @@ def signals(model: Model, names: Sequence[str], split: Split, derivative: Deriva
         if name in model.inputs:
             expr = numeric_form(model, sympy.Symbol(name)).diff((TIME, order))
             return sympy.lambdify(TIME, expr)(split.times) + np.zeros_like(split.times)
-        if order == 0:
-            return split.outputs[:, list(model.outputs).index(name)]
         return derivative(name, order, split)
 
     return np.column_stack([column(*split_derivative(sympy.Symbol(name))) for name in names])
