@@ -56,10 +56,12 @@ def recovery(runs: list[Record], methods: dict[str, str]) -> str:
                 if own := whole_seeds(runs, suite, method):
                     seeds = {run["seed"] for run in own}
                     ours = [r for r in whole_seeds(runs, suite, "aopinn") if r["seed"] in seeds]
+                    in_time = sum(run["solved"] and run["in_time"] for run in own)
                     yield [
                         suite,
                         label,
-                        f"{sum(run['solved'] and run['in_time'] for run in own)}/{len(own)}",
+                        # DeepXDE is marked only when its time is up.
+                        f"{in_time}/{len(own)}" if method != "deepxde" else "",
                         _solved(own) if method not in ABLATIONS else "",
                         _solved(ours),
                         _median(own, "first", "{:.2f} s"),

@@ -28,7 +28,9 @@ def book(tmp_path):
             zipfile.ZipFile(tmp_path / "d.xlsx", "w") as edited,
         ):
             for name in plain.namelist():
-                edited.writestr(name, plain.read(name).replace(b" />", b"/>").replace(*edit))
+                # openpyxl spells an empty element otherwise when lxml is installed.
+                xml = plain.read(name).replace(b" />", b"/>").replace(b"<v></v>", b"<v/>")
+                edited.writestr(name, xml.replace(*edit))
         return aopinn.check(using or model(), tmp_path / "d.xlsx", **options)
 
     return book

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import aopinn
 from aopinn.cli.main import run
+from aopinn.data.read import read_observations
 from aopinn.inference import estimates
 
 LINES = aopinn.parse_model("""
@@ -402,6 +403,65 @@ def test_a_column_of_doses_that_is_read_as_an_input_gets_a_warning():
     )
     data = pd.DataFrame({"t": range(5), "y": 1, "AMT": [100, 0, 0, 0, 0]})
     assert "[[events]]" in aopinn.check(model, data).warnings[0]
+
+
+def checked(text):
+    return read_observations(aopinn.parse_model(BOLUS), pd.read_csv(io.StringIO(text), dtype=str))
+
+
+def read_values(result):
+    return result.experiments[0].series["y"].values.tolist()
+
+
+@pytest.mark.parametrize("flag", ["MDV", "EVID"])
+def test_the_zero_in_a_row_that_is_flagged_as_no_measurement_is_left_out(flag):
+    result = checked(f"who,t,AMT,y,{flag}\na,0,9,0,1\na,1,0,4,0\na,2,0,3,0\na,3,0,2,0\n")
+    assert read_values(result) == [4, 3, 2] and not result.warnings
+    assert any(flag in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "warned"),
+    [
+        ("ADDL", "3,0,0", True),
+        ("Rate", "4.5,.,.", True),
+        ("SS", "1,0,0", True),
+        ("CENS", "0,0,1", True),
+        ("EVID", "4,0,0", True),
+        ("ADDL", "0,0,0", False),
+        ("rate", "70,72,68", False),
+        ("BLQ", "0.5,0.5,0.5", False),
+    ],
+)
+def test_a_column_that_would_change_the_fit_is_not_passed_over(heading, cells, warned):
+    rows = map(",".join, zip(["a,0,9,", "a,1,,4", "a,2,,3"], cells.split(","), strict=True))
+    result = checked("\n".join([f"who,t,AMT,y,{heading}", *rows]))
+    assert [heading in warning for warning in result.warnings] == [True] * warned
+
+
+@pytest.mark.parametrize("second", [1, 2])
+def test_doses_into_two_compartments_get_a_warning(second):
+    result = checked(f"who,t,AMT,y,CMT\na,0,9,,1\na,1,,4,2\na,2,9,,{second}\na,3,,5,2\n")
+    assert ["CMT" in warning for warning in result.warnings] == [True] * (second - 1)
+
+
+def test_a_subject_that_is_spelt_in_two_ways_gets_a_warning():
+    (warning,) = checked("who,t,AMT,y\n1,0,9,5\n1.0,1,,4\n10,0,9,5\n10,1,,3\n").warnings
+    assert '"1.0"' in warning and '"10"' not in warning
+
+
+def test_limits_as_laboratories_write_them():
+    result = checked("who,t,AMT,y\na,0,9,ALQ>(8)\na,1,,4\na,2,,BLQ (<2)\na,3,,BQL<(1.5)\n")
+    assert read_values(result) == [8, 4, 2, 1.5]
+    assert result.experiments[0].series["y"].censoring.tolist() == [1, 0, -1, -1]
+
+
+def test_a_dose_in_text_is_not_read_by_the_mark_of_typed_numbers():
+    data = pd.DataFrame(
+        {"who": "a", "t": ["0", "0,5", "1"], "AMT": ["1.250", "", ""], "y": [None, 4.5, 3.25]}
+    )
+    with pytest.raises(aopinn.InputError, match="could be 1.25 or 1250"):
+        aopinn.check(aopinn.parse_model(BOLUS), data)
 
 
 def test_the_new_words_are_still_names():

@@ -20,7 +20,7 @@ from aopinn.data.read import observations
 from aopinn.data.rows import Rows
 from aopinn.errors import InputError
 from aopinn.model.definition import Model
-from aopinn.model.text import fold, listing, quote
+from aopinn.model.text import fold, listing, quote, spelt_alike
 from aopinn.report.overview import progress_bar
 from aopinn.report.record import Provenance
 
@@ -178,11 +178,7 @@ def _selection(options: Options, rows: Rows, by: str, name: str) -> list[str]:
 
 
 def _twins(names: Iterable[str]) -> list[str]:
-    spellings = defaultdict(list)
-    for name in names:
-        spellings[fold(name)].append(name)
     return [
         f"{listing(alike)} are fitted as separate groups. If they are one, spell them alike."
-        for alike in spellings.values()
-        if len(alike) > 1
+        for alike in spelt_alike(names)
     ]

@@ -8,13 +8,14 @@ import sympy
 from aopinn.arrays import Array
 from aopinn.data.clock import Clock
 from aopinn.data.experiment import Experiment, Series
+from aopinn.data.nonmem import unread_warnings
 from aopinn.data.numbers import MISSING, read_numbers
 from aopinn.data.rows import EXPERIMENT, Rows, extra_key
 from aopinn.data.series import input_series
 from aopinn.errors import InputError, place
 from aopinn.model.definition import AMOUNT, Model
 from aopinn.model.summaries import At
-from aopinn.model.text import fold, listing, quote
+from aopinn.model.text import fold, listing, quote, spelt_alike
 
 MAX_EXPERIMENTS = 500
 MAX_UNKNOWNS = 2000
@@ -134,9 +135,10 @@ def design_warnings(model: Model, rows: Rows, names: list[str]) -> list[str]:
                     f"joined by straight lines, like an infusion. For doses, add [[events]] with "
                     f'column = {quote(given.column)} and set = {{ gut = "gut + amount" }}.'
                 )
-    folded = list(map(fold, names))
-    if alike := [name for name in names if folded.count(fold(name)) > 1]:
-        warnings.append(
-            f"{listing(alike)} are separate experiments. If some are one, spell them alike."
-        )
-    return warnings
+    outputs = [rows.columns[name] for name in model.outputs]
+    doses = [rows.columns[extra_key("event", k)] for k, e in enumerate(model.events) if e.column]
+    warnings += unread_warnings(rows.table, outputs, doses, rows.columns.values())
+    return warnings + [
+        f"{listing(alike)} are separate experiments. If some are one, spell them alike."
+        for alike in spelt_alike(names)
+    ]

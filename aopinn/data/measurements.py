@@ -14,7 +14,8 @@ from aopinn.errors import InputError
 from aopinn.model.definition import Output
 from aopinn.model.text import quote
 
-_LIMIT = re.compile(r"(<=?|>=?|[\u2264\u2265])\s*(.+)")
+# Laboratories also write BLQ<(0.5) and BLQ (<0.5).
+_LIMIT = re.compile(r"(?:[ab][lq]o?[lq] ?\(?)?(<=?|>=?|[\u2264\u2265])\s*\(?(.+?)\)?", re.I)
 _BELOW = re.compile(r"<? ?(blq|bql|bloq|blod|bdl|l?loq|l?lod|dl)|undetect\w+|not detected", re.I)
 # These mean "not detected" as often as "not done", so only a limit makes them censored.
 _PERHAPS_BELOW = ("nd", "n.d.")

@@ -138,6 +138,9 @@ def _settle(
         return None if point and table.separator in (",", "") else as_thousands
     if drop < 1:
         return as_decimal
+    # Text in a workbook may have another mark than its typed numbers, which show a point.
+    if style.shown and table.separator != ",":
+        return None
     return as_decimal if (table.separator == ";") != point else None
 
 

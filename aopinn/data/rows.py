@@ -14,6 +14,7 @@ from aopinn.data.cells import UNSAVED
 from aopinn.data.dates import read_dates
 from aopinn.data.elapsed import is_elapsed, to_hours
 from aopinn.data.levels import spread_levels
+from aopinn.data.nonmem import without_placeholders
 from aopinn.data.numbers import NumberStyle, to_number
 from aopinn.data.options import Options
 from aopinn.data.stamps import DAY, EPOCH, Stamps, read_stamps
@@ -97,6 +98,8 @@ def read_rows(
     }
     notes: list[str] = []
     stamps = read_stamps(table, settings, set(columns.values()), options.dates, style, notes)
+    outputs = [columns[name] for name in model.outputs]
+    table = without_placeholders(table, outputs, [*columns.values(), *stamps.columns])
     rows = Rows(table.noting(*notes), stamps, columns, style)
     for heading, choices in options.where:
         rows = rows.take(_matching(rows.table, heading, choices))

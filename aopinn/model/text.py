@@ -3,7 +3,9 @@
 import codecs
 import difflib
 import json
+import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -76,6 +78,14 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
 def fold(text: str) -> str:
     """A form in which letter case, spacing and the way Unicode spells a letter do not count."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def spelt_alike(names: Iterable[str]) -> list[list[str]]:
+    """The sets of names that may be one: North and north, or 1, 01 and 1.0."""
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[re.sub(r"^0*(\d+)([.,]0)?$", r"\1", fold(name))].append(name)
+    return [alike for alike in spellings.values() if len(alike) > 1]
 
 
 def did_you_mean(word: str, candidates: Iterable[str], cutoff: float = 0.6) -> str:
