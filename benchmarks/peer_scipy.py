@@ -18,8 +18,6 @@ from benchmarks.watch import Watch
 
 # The defaults, 1e-8, would spend the budget on the last digits of local minima.
 TOLERANCE = 1e-6
-
-
 _MOST_EVALUATIONS = 100_000
 
 

@@ -58,7 +58,8 @@ def main() -> None:
     for part, table in TABLES:
         if runs := records.read(part):
             print(table(runs), end="\n\n")
-    if runs := records.read("recovery"):
+    runs = records.read("recovery")
+    if any(tables.whole_seeds(runs, suite, "aopinn") for suite in tables.suites(runs)):
         draw(runs).savefig(records.ROOT / "docs" / "benchmarks.png", dpi=110)
 
 
