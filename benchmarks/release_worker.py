@@ -19,30 +19,29 @@ import aopinn
 FIRST_RELEASE = os.path.isdir(os.path.join(os.path.dirname(aopinn.__file__), "estimation"))
 
 
-def _solver(
-    text: str, values: np.ndarray, times: np.ndarray, tolerance: float
-) -> Callable[[], Any]:
+def _solver(text: str, times: np.ndarray, tolerance: float) -> Callable[[np.ndarray], Any]:
     model = aopinn.parse_model(text)
     sizes = np.ones(len(model.states))
     if FIRST_RELEASE:
         from aopinn.model.integrate import Setting, System
 
         system, setting = System(model), Setting(0.0, sizes, tolerance=tolerance)
-        return lambda: system.integrate(values, times, setting).states.values
+        return lambda values: system.integrate(values, times, setting).states.values
     from aopinn.data.experiment import Experiment
     from aopinn.ode.compiled import CompiledModel
     from aopinn.ode.solver import Accuracy, Solver
 
     solver = Solver(CompiledModel(model), Experiment(0.0), times, Accuracy(sizes, tolerance))
-    return lambda: solver.solve(values).states.values
+    return lambda values: solver.solve(values).states.values
 
 
 def solve(text: str, values: list[float], times: list[float], tolerance: float) -> dict[str, Any]:
     """The least of several times for one solution with all sensitivities."""
-    run, seconds = _solver(text, np.array(values), np.array(times), tolerance), []
-    for _ in range(20):
+    run, seconds = _solver(text, np.array(times), tolerance), []
+    # A solver keeps its last solution, so each call gets values of its own. The last are exact.
+    for nudged in np.outer(1 + 1e-12 * np.arange(20)[::-1], values):
         began = time.perf_counter()
-        states = run()
+        states = run(nudged)
         seconds.append(time.perf_counter() - began)
     return {"seconds": min(seconds), "states": states.tolist()}
 
