@@ -49,7 +49,7 @@ def draw(runs: list[Record]) -> Figure:
         row[0].set_ylabel("Runs at the best fit (%)")
         row[-1].legend(lines.values(), lines, loc="center left", bbox_to_anchor=(1, 0.5))
     for top, bottom, suite in zip(*grid, suites, strict=True):
-        top.set_title(suite)
+        top.set_title(suite if len(suites) > 1 else "")
         bottom.set_xlabel("CPU seconds")
     return figure
 
