@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from contextlib import suppress
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,8 @@ def multi_start(
     kind, history, starts = type(problem.objective), [(0.0, -math.inf)], 0
     evaluate, began = kind.call_unprocessed, time.perf_counter()
 
+    # pyPESTO reads the signature to decide what to pass.
+    @wraps(evaluate)
     def watched(*arguments: Any, **options: Any) -> Any:
         seconds = time.perf_counter() - began
         if seconds >= times[1] or (seconds >= times[0] and reached.is_set()):

@@ -86,6 +86,9 @@ def _compare(path: Path, seed: int, solver: str) -> Record:
         ]
         histories, starts = zip(*(job.result() for job in jobs), strict=True)
     history = [point for part in histories for point in part]
+    if not history:
+        # pyPESTO takes any exception for a failed start, so a broken set-up would pass for a loss.
+        raise RuntimeError(f"pyPESTO evaluated no point of {path} in {sum(starts)} starts")
     equal, longer = (max((y for t, y in history if t <= end), default=None) for end in times)
     first = min((t for t, y in history if y > target - MARGIN), default=None)
     return run | {"equal": equal, "longer": longer, "peer_first": first, "peer_starts": sum(starts)}
