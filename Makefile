@@ -38,6 +38,7 @@ lint: setup
 bench: setup
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[bench,petab]'
 	rm -rf results/benchmarks
-	test -z "$(PETAB)" || $(BIN)/python -m benchmarks.published "$(PETAB)"
+	test -z "$(PETAB)" || for solver in aopinn amici; do \
+		$(BIN)/python -m benchmarks.published "$(PETAB)" --solver $$solver || exit; done
 	for part in speed release recovery scaling studies epidemics false_warnings derivatives report; do \
 		$(BIN)/python -m benchmarks.$$part || exit; done
