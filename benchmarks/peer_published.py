@@ -2,6 +2,8 @@
 
 import logging
 import math
+import os
+import sysconfig
 import time
 from contextlib import suppress
 from functools import wraps
@@ -20,6 +22,8 @@ def _with_amici(path: Path) -> pypesto.Problem:
     from petab import v1 as petab
     from pypesto.petab import PetabImporter
 
+    # AMICI builds with the SWIG, CMake and Ninja that pip installed, and seeks them on the path.
+    os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
     folder = records.RESULTS / "amici" / path.parent.name
     problem = petab.Problem.from_yaml(str(path))
     # AMICI takes one set of parameters for each observable and condition.
